@@ -1,0 +1,116 @@
+"""The named agents. Each is a choice of parts for the one planner."""
+
+import math
+
+from cmax_jax._core import checks
+from cmax_jax._core.agent import Agent
+from cmax_jax._core.algorithm1_search import usable_expansions
+from cmax_jax._core.algorithm2_planner import Planner
+from cmax_jax._core.algorithm3_replay import Replay
+from cmax_jax._core.cache import Successors
+from cmax_jax._core.model import CheckedModel, Model
+from cmax_jax._core.parts import Response
+from cmax_jax._core.types import Scalar
+from cmax_jax._parts.incorrect import ExactSet, Hyperspheres
+from cmax_jax._parts.mlp import MLPValues
+from cmax_jax._parts.responses import Penalize, Redirect
+from cmax_jax._parts.tables import TableValues
+
+MAX_PENALTY = 1e12
+"""Two float32 hold 48 bits, which leaves room for unit costs beside hundreds of these."""
+MAX_CAPACITY = 2**28
+DEFAULT_CAPACITY = 2**16
+
+ValueKind = MLPValues
+
+
+def cmax(
+    model: Model,
+    expansions: int = 5,
+    penalty: Scalar = 1e9,
+    *,
+    incorrect: Hyperspheres | None = None,
+    values: ValueKind | None = None,
+    replay: Replay | None = None,
+    capacity: int = DEFAULT_CAPACITY,
+    cache: int = 0,
+    give_up_above: Scalar = math.inf,
+) -> Agent:
+    """CMAX: plans with the model, and makes each move that the model got wrong expensive.
+
+    As it stands this is Algorithm 2. With `incorrect`, `values` and `replay` it is Algorithm 3.
+
+    Args:
+        model: What the planner believes.
+        expansions: K, the most states that a search expands.
+        penalty: The cost of a move known to be wrong, at most 1e12. It should exceed the cost of
+            any path. `inf` forbids such moves.
+        incorrect: The set of wrong moves. An exact set if omitted.
+        values: The cost-to-go. An exact table if omitted.
+        replay: Further updates of the values after each move.
+        capacity: The most states in each hashed table. Dense tables ignore it.
+        cache: How many states' successors to remember. Worth it when `model.step` is expensive.
+        give_up_above: Report `NO_PATH` once the best plan's value exceeds this. Otherwise a search
+            only proves a goal unreachable when K covers all the reachable states.
+    """
+    response = _penalize(penalty, incorrect, capacity)
+    return Agent(
+        _planner(model, expansions, response, values, replay, capacity, cache, give_up_above)
+    )
+
+
+def rtaa(
+    model: Model,
+    expansions: int = 5,
+    *,
+    capacity: int = DEFAULT_CAPACITY,
+    cache: int = 0,
+    give_up_above: Scalar = math.inf,
+) -> Agent:
+    """RTAA*: the baseline that corrects its model with each transition it observes.
+
+    The arguments are those of `cmax`.
+    """
+    response = Redirect(ExactSet(capacity))
+    return Agent(_planner(model, expansions, response, None, None, capacity, cache, give_up_above))
+
+
+def _incorrect_set(incorrect: Hyperspheres | None, capacity: int) -> ExactSet | Hyperspheres:
+    checks.check_instance("incorrect", incorrect, Hyperspheres, type(None))
+    return incorrect or ExactSet(capacity)
+
+
+def _penalize(penalty: Scalar, incorrect: Hyperspheres | None, capacity: int) -> Penalize:
+    checks.check_number("penalty", penalty, infinite=True, most=MAX_PENALTY)
+    return Penalize(_incorrect_set(incorrect, capacity), penalty)
+
+
+def _planner(
+    model: Model,
+    expansions: int,
+    response: Response,
+    values: ValueKind | None,
+    replay: Replay | None,
+    capacity: int,
+    cache: int,
+    give_up_above: Scalar,
+) -> Planner:
+    checked = CheckedModel(model)
+    checks.check_count("capacity", capacity, most=MAX_CAPACITY)
+    checks.check_count("cache", cache, least=0, most=MAX_CAPACITY)
+    checks.check_number("give_up_above", give_up_above, infinite=True)
+    checks.check_instance("values", values, MLPValues, type(None))
+    checks.check_instance("replay", replay, Replay, type(None))
+    if values is not None and not values.is_table and replay is None:
+        raise ValueError(f"values={type(values).__name__} learns from replay: pass replay=Replay()")
+    if replay is not None and replay.achieved_goal and not isinstance(values, MLPValues):
+        raise ValueError("replay with hindsight goals needs values that see the goal: MLPValues")
+    return Planner(
+        model=checked,
+        expansions=usable_expansions(checked, expansions),
+        values=values or TableValues(capacity),
+        response=response,
+        replay=replay,
+        successors=Successors(cache),
+        give_up_above=give_up_above,
+    )

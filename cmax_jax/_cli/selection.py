@@ -1,0 +1,91 @@
+"""The flags that choose a domain, an agent and seeds, shared by `run` and `sweep`."""
+
+import contextlib
+import dataclasses
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, TypeVar
+
+import tyro
+
+from cmax_jax._cli import parsing
+from cmax_jax._cli.experiment import Run
+from cmax_jax._cli.machine import Machine
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Selection:
+    """What to run."""
+
+    agent: str = "cmax"
+    """cmax, rtaa, q-learning, model-nn, model-knn, true-model, cmax++ or adaptive."""
+    preset: str | None = None
+    """The agent's settings: paper or tuned. By default the domain's first that has the agent."""
+    expansions: Annotated[str | None, tyro.conf.arg(metavar="K|all")] = None
+    """States expanded in each search."""
+    set: Annotated[tuple[str, ...], tyro.conf.arg(metavar="NAME=VALUE")] = ()
+    """Changes one of the preset's settings."""
+    max_steps: int | None = None
+    """The most moves in a trial. By default the domain's."""
+    seeds: int | None = None
+    """How many trials to run. By default the domain's number."""
+    first_seed: int = 0
+    """The seed of the first trial."""
+    out: Path | None = None
+    """A folder for trials, settings and pictures. The same command continues an interrupted run."""
+    json: bool = False
+    """Print one JSON object instead of a table."""
+    machine: Machine = dataclasses.field(default_factory=Machine)
+
+
+Chosen = TypeVar("Chosen", bound=Selection)
+
+
+def select(kind: type[Chosen], command: str, words: Sequence[str]) -> tuple[Chosen, Run]:
+    """Parses `DOMAIN [flags]`, prepares the machine, and plans the run."""
+    name = words[0] if words and not words[0].startswith("-") else None
+    program = f"cmax {command} {name or 'DOMAIN'}"
+    if {"-h", "--help"} & {*words}:
+        if name:
+            with contextlib.suppress(SystemExit):
+                parsing.parse_options(parsing.find_domain(name), ["--help"], program)
+        parsing.parse(kind, ["--help"], program)
+    if name is None:
+        domains = ", ".join(sorted(parsing.installed("cmax_jax.domains")))
+        raise ValueError(f"name a domain first: {domains}, or module:function")
+
+    chosen, rest = parsing.parse(kind, words[1:], program, return_unknown_args=True)
+    chosen.machine.check(chosen.out)
+    chosen.machine.prepare()
+    with contextlib.redirect_stdout(sys.stderr):
+        options = parsing.parse_options(parsing.find_domain(name), rest, program)
+        domain = parsing.build_domain(name, options)
+        run = Run.plan(
+            name,
+            options,
+            domain,
+            agent=chosen.agent,
+            preset=chosen.preset,
+            changes=_changes(chosen, domain.model.num_states),
+            max_steps=chosen.max_steps,
+            seeds=chosen.seeds,
+            first_seed=chosen.first_seed,
+        )
+    return chosen, run
+
+
+def _changes(chosen: Selection, num_states: int | None) -> dict[str, float]:
+    changes = {}
+    for assignment in chosen.set:
+        name, equals, value = assignment.partition("=")
+        if not equals:
+            raise ValueError(f"set takes NAME=VALUE, got {assignment!r}")
+        changes[name.strip().replace("-", "_")] = parsing.number(name, value)
+    if chosen.expansions is not None and chosen.expansions.lower() == "all":
+        if num_states is None:
+            raise ValueError("expansions cannot be all: this model does not count its states")
+        changes["expansions"] = num_states
+    elif chosen.expansions is not None:
+        changes["expansions"] = parsing.number("expansions", chosen.expansions)
+    return changes

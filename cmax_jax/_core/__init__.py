@@ -1,0 +1,1 @@
+"""The paper's three algorithms and the array machinery under them."""

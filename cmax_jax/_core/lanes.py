@@ -1,0 +1,100 @@
+"""Control flow that stays cheap under `vmap`.
+
+A vmapped `while_loop` selects over its whole carry in each iteration, and a vmapped `cond` runs
+both branches. These helpers decide for all lanes together instead, whoever applied the `vmap`.
+"""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+
+from cmax_jax._core import trees
+from cmax_jax._core.types import PyTree
+
+T = TypeVar("T")
+
+
+@custom_vmap
+def any_lane(flags: jax.Array) -> jax.Array:
+    """Whether a flag is set anywhere, across every enclosing `vmap` too."""
+    return jnp.any(flags)
+
+
+@any_lane.def_vmap
+def _any_lane_batched(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return any_lane(flags), False
+
+
+def while_any(busy: Callable[[T], jax.Array], body: Callable[[T], T], carry: T) -> T:
+    """Loops until no lane is busy. `body` must leave the results of idle lanes alone."""
+    return jax.lax.while_loop(lambda carry: any_lane(busy(carry)), body, carry)
+
+
+def map_where(
+    function: Callable[[PyTree, PyTree], T], shared: PyTree, items: PyTree, mask: jax.Array
+) -> T:
+    """`function(shared, item)` for the items `[n, ...]` under `mask[n]`, and zeros for the rest.
+
+    Wanted items from all lanes are packed into chunks, so the cost follows their number, not `n`.
+    """
+    example = trees.take(items, 0)
+    traced, result = jax.make_jaxpr(function, return_shape=True)(shared, example)
+    # What `function` closes over may be vmapped too, so it becomes an argument.
+    fixed = [*traced.consts, *jax.tree.leaves(shared)]
+    num_consts = len(traced.consts)
+
+    def flat_function(*arguments: jax.Array) -> list[jax.Array]:
+        return jax.core.eval_jaxpr(traced.jaxpr, arguments[:num_consts], *arguments[num_consts:])
+
+    item_leaves = jax.tree.leaves(items)
+    axes = [()] * len(fixed) + [(0,)] * len(item_leaves)
+    outputs = _packed(flat_function, jax.tree.leaves(result), axes)(mask, *fixed, *item_leaves)
+    return jax.tree.unflatten(jax.tree.structure(result), outputs)
+
+
+def _packed(
+    function: Callable[..., list[jax.Array]], result: list[Any], axes: list[tuple[int, ...]]
+) -> Callable[..., list[jax.Array]]:
+    """The packing loop. `axes[i]` names the axes of the mask that lead argument `i`."""
+
+    @custom_vmap
+    def run(mask: jax.Array, *arguments: jax.Array) -> list[jax.Array]:
+        total = mask.size
+        chunk = _chunk_size(total)
+        (wanted,) = jnp.nonzero(mask.ravel(), size=total + chunk, fill_value=total)
+
+        def apply(position: jax.Array) -> list[jax.Array]:
+            where = jnp.unravel_index(position, mask.shape)
+            rows = (tuple(where[axis] for axis in own) for own in axes)
+            return function(*(a[row] if row else a for a, row in zip(arguments, rows, strict=True)))
+
+        def run_chunk(number: jax.Array, outputs: list[jax.Array]) -> list[jax.Array]:
+            positions = jax.lax.dynamic_slice_in_dim(wanted, number * chunk, chunk)
+            # Padding repeats a real item: a made-up one could keep an iterative solver busy.
+            real = jnp.where(positions < total, positions, positions[0])
+            return trees.put(outputs, positions, jax.vmap(apply)(real))
+
+        chunks = (mask.sum() + chunk - 1) // chunk
+        outputs = jax.lax.fori_loop(0, chunks, run_chunk, trees.zeros(result, total))
+        return [output.reshape(mask.shape + output.shape[1:]) for output in outputs]
+
+    @run.def_vmap
+    def run_batched(size: int, batched: list[bool], mask: jax.Array, *arguments: Any) -> Any:
+        if not batched[0]:
+            mask = trees.repeat(mask, size)
+        shifted = [
+            (0,) * is_batched + tuple(axis + 1 for axis in own)
+            for own, is_batched in zip(axes, batched[1:], strict=True)
+        ]
+        return _packed(function, result, shifted)(mask, *arguments), [True] * len(result)
+
+    return run
+
+
+def _chunk_size(total: int) -> int:
+    """Padding costs a CPU as much as real work, and an accelerator next to nothing."""
+    # One size for every call lets XLA's CPU backend compile the function's kernels just once.
+    return 2 if jax.default_backend() == "cpu" else min(total, 4096)

@@ -1,0 +1,46 @@
+"""Costs held as the sum of two floats.
+
+float32 cannot add 1 to a penalty of 1e8, so value updates would vanish and the robot would circle.
+A second float keeps what the first one rounds away, which doubles the significant bits.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+
+class Wide(NamedTuple):
+    """The number `high + low`, where `high` is the float nearest to it."""
+
+    high: jax.Array
+    low: jax.Array
+
+
+def widen(number: ArrayLike) -> Wide:
+    """A plain float as a wide one."""
+    high = jnp.asarray(number, dtype=float)
+    return Wide(high, jnp.zeros_like(high))
+
+
+def add(a: Wide, b: Wide) -> Wide:
+    """The sum of finite numbers, by Knuth's error-free addition.
+
+    `a` must not be a compile-time constant: XLA would cancel it out of `total - a.high`.
+    """
+    total = a.high + b.high
+    b_kept = total - a.high
+    error = (a.high - (total - b_kept)) + (b.high - b_kept) + (a.low + b.low)
+    high = total + error
+    return Wide(high, error - (high - total))
+
+
+def subtract(a: Wide, b: Wide) -> Wide:
+    """`a - b`."""
+    return add(a, Wide(-b.high, -b.low))
+
+
+def less(a: Wide, b: Wide) -> jax.Array:
+    """`a < b`."""
+    return (a.high < b.high) | ((a.high == b.high) & (a.low < b.low))

@@ -1,0 +1,75 @@
+"""Responses to a wrong move that rest on an incorrect set."""
+
+import dataclasses
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+
+from cmax_jax._core import trees, wide
+from cmax_jax._core.agent import Context
+from cmax_jax._core.model import CheckedModel
+from cmax_jax._core.parts import Edges, Surprise
+from cmax_jax._core.types import PyTree, Scalar, State
+from cmax_jax._parts.incorrect import ExactSet, Hyperspheres
+
+
+@dataclasses.dataclass(frozen=True)
+class _OnIncorrectSet:
+    incorrect: ExactSet | Hyperspheres
+
+    def differ(self, model: CheckedModel, predicted: State, reached: State) -> jax.Array:
+        """As the set has it."""
+        return self.incorrect.differ(model, predicted, reached)
+
+    def _renote(
+        self, model: CheckedModel, store: Any, context: Context, surprise: Surprise, note: PyTree
+    ) -> tuple[Any, jax.Array]:
+        """Notes a move that is wrong now, or is in the set already and so has a stale note."""
+        incorrect: Any = self.incorrect
+        known = incorrect.read(model, store, surprise.move.state)[0][surprise.move.action]
+        mask = surprise.wrong | (known & context.active)
+        return incorrect.add(model, store, surprise.move, note, mask)
+
+
+@dataclasses.dataclass(frozen=True)
+class Penalize(_OnIncorrectSet):
+    """CMAX: leave the model alone, and make the move expensive."""
+
+    penalty: Scalar
+
+    def init(self, model: CheckedModel, context: Context, start: State) -> PyTree:
+        """An empty set."""
+        return self.incorrect.init(model, start, None)
+
+    def revise(self, model: CheckedModel, store: Any, state: State, edges: Edges) -> Edges:
+        """The penalty replaces the cost of each available wrong move."""
+        known, _ = self.incorrect.read(model, store, state)
+        known &= jnp.isfinite(edges.costs.high)
+        return edges._replace(costs=trees.select(known, wide.widen(self.penalty), edges.costs))
+
+    def learn(
+        self, model: CheckedModel, store: Any, context: Context, surprise: Surprise
+    ) -> tuple[Any, jax.Array]:
+        """Adds a wrong move to the set."""
+        return self.incorrect.add(model, store, surprise.move, None, surprise.wrong)
+
+
+@dataclasses.dataclass(frozen=True)
+class Redirect(_OnIncorrectSet):
+    """RTAA*: correct the model with where the move really led."""
+
+    def init(self, model: CheckedModel, context: Context, start: State) -> PyTree:
+        """An empty set, whose notes are states."""
+        return self.incorrect.init(model, start, start)
+
+    def revise(self, model: CheckedModel, store: Any, state: State, edges: Edges) -> Edges:
+        """Observed successors replace predicted ones."""
+        known, reached = self.incorrect.read(model, store, state)
+        return edges._replace(successors=trees.select(known, reached, edges.successors))
+
+    def learn(
+        self, model: CheckedModel, store: Any, context: Context, surprise: Surprise
+    ) -> tuple[Any, jax.Array]:
+        """Notes the state reached."""
+        return self._renote(model, store, context, surprise, surprise.move.next_state)

@@ -1,0 +1,81 @@
+"""Tables with a row for each state, and the cost-to-go stored in one."""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cmax_jax._core import hashing, trees, wide
+from cmax_jax._core.agent import Context
+from cmax_jax._core.model import CheckedModel
+from cmax_jax._core.parts import Targets
+from cmax_jax._core.types import PyTree, State
+from cmax_jax._core.wide import Wide
+
+
+class Table(NamedTuple):
+    """Dense, where a key is the row's number, or hashed."""
+
+    rows: PyTree  # [size + 1]: the last row stays blank, and is what absent keys read
+    index: hashing.HashIndex | None
+
+    @staticmethod
+    def empty(key: jax.Array, blank: PyTree, dense_size: int | None, capacity: int) -> "Table":
+        """A table of blank rows, hashed unless `dense_size` is given."""
+        index = None if dense_size else hashing.empty(capacity, key)
+        return Table(trees.repeat(blank, (dense_size or capacity) + 1), index)
+
+    def read(self, key: jax.Array) -> PyTree:
+        """The row of `key[W]`."""
+        row = key[0] if self.index is None else hashing.find(self.index, key)
+        return trees.take(self.rows, row)
+
+    def write(self, keys: jax.Array, rows: PyTree, mask: jax.Array) -> tuple["Table", jax.Array]:
+        """Stores `rows[n]` under distinct `keys[n, W]`. Also says whether any did not fit."""
+        if self.index is None:
+            index, where = None, keys[:, 0]
+        else:
+            index, where = hashing.find_or_add(self.index, keys, mask)
+        fits = where < len(jax.tree.leaves(self.rows)[0]) - 1
+        return Table(trees.put(self.rows, where, rows, mask & fits), index), (mask & ~fits).any()
+
+
+@dataclasses.dataclass(frozen=True)
+class TableValues:
+    """Exact cost-to-go: the heuristic until a search has expanded the state."""
+
+    capacity: int
+    is_table = True
+
+    def init(self, model: CheckedModel, context: Context, start: State) -> Table:
+        """A table in which NaN stands for the heuristic."""
+        blank = jnp.full(2, jnp.nan, float)
+        return Table.empty(model.key(start), blank, model.num_states, self.capacity)
+
+    def read(self, model: CheckedModel, store: Table, goal: PyTree, state: State) -> Wide:
+        """The cost-to-go of one state."""
+        high, low = store.read(model.key(state))
+        initial = wide.widen(model.heuristic(goal, state))
+        return trees.select(jnp.isnan(high), initial, Wide(high, low))
+
+    def update(
+        self, model: CheckedModel, store: Table, targets: Targets
+    ) -> tuple[Table, jax.Array]:
+        """Stores the targets."""
+        states, values, mask = trees.merge_leading((targets.states, targets.values, targets.mask))
+        keys = jax.vmap(model.key)(states)
+        if len(targets.mask) > 1:  # one closed list has no repeats, but several may
+            mask = largest_of_equals(keys, values, mask)
+        return store.write(keys, jnp.stack(values, axis=-1), mask)
+
+
+def largest_of_equals(keys: jax.Array, values: Wide, mask: jax.Array) -> jax.Array:
+    """Narrows `mask[n]` to one row for each key: the one with the largest value."""
+    *_, order = jax.lax.sort(
+        (~mask, *keys.T, -values.high, -values.low, jnp.arange(len(mask), dtype=jnp.int32)),
+        num_keys=keys.shape[1] + 3,
+    )
+    ordered = keys[order]
+    leads = jnp.append(True, ~trees.same_key(ordered[1:], ordered[:-1]))
+    return mask & jnp.zeros_like(mask).at[order].set(leads)

@@ -1,0 +1,1 @@
+"""Running agents against simulated worlds."""

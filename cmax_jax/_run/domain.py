@@ -1,0 +1,91 @@
+"""A task as the command line sees it."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+from jax.typing import ArrayLike
+
+from cmax_jax._agents import cmax, rtaa
+from cmax_jax._core import checks
+from cmax_jax._core.agent import Agent
+from cmax_jax._core.model import Model
+from cmax_jax._core.types import WorldStep
+from cmax_jax._run.loop import Trajectory, Trial
+
+Recipe = functools.partial[Agent]
+"""Builds an agent. Its numeric keywords are the settings that the command line can change."""
+Settings = Mapping[str, float]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Domain:
+    """What `cmax run module:function` expects the function to return.
+
+    Attributes:
+        model: What the planner believes.
+        world_step: `(world, state, action) -> (world, next_state)`, the truth.
+        make_trial: `(seed) -> Trial`, traceable. The seed is an int32 scalar.
+        presets: Preset name, then agent name, to a `functools.partial` that builds the agent. The
+            first preset is the default. Plain `cmax` and `rtaa` if omitted.
+        max_steps: The default limit of a trial.
+        seeds: How many seeds run by default. All the instances, or else 10, if omitted.
+        num_instances: Set it if only the seeds below this exist.
+        optimal_cost: `(seed) -> float`, traceable: the least cost in the true world, for regret.
+        draw: `(figure, trial, trajectory, settings)` draws on an empty matplotlib figure. Arrays
+            are NumPy's, cut to the moves made.
+    """
+
+    model: Model
+    world_step: WorldStep
+    make_trial: Callable[[jax.Array], Trial]
+    presets: Mapping[str, Mapping[str, Recipe]] = dataclasses.field(default_factory=dict)
+    max_steps: int = 1000
+    seeds: int | None = None
+    num_instances: int | None = None
+    optimal_cost: Callable[[jax.Array], ArrayLike] | None = None
+    draw: Callable[[Any, Trial, Trajectory, Settings], None] | None = None
+
+    def __post_init__(self) -> None:
+        checks.check_instance("model", self.model, Model)
+        checks.check_function("world_step", self.world_step)
+        checks.check_function("make_trial", self.make_trial)
+        checks.check_count("max_steps", self.max_steps, least=0)
+        for name in ("seeds", "num_instances"):
+            if getattr(self, name) is not None:
+                checks.check_count(name, getattr(self, name))
+        for preset, recipes in self.presets.items():
+            for agent, recipe in recipes.items():
+                checks.check_instance(f"presets[{preset!r}][{agent!r}]", recipe, functools.partial)
+        if not self.presets:
+            plain = {
+                "cmax": functools.partial(cmax, self.model, expansions=5, penalty=1e9),
+                "rtaa": functools.partial(rtaa, self.model, expansions=5),
+            }
+            object.__setattr__(self, "presets", {"paper": plain})
+
+    def recipe(self, agent: str = "cmax", preset: str | None = None) -> Recipe:
+        """Call the result, with any settings to change, to get the agent.
+
+        Without a preset, the first one that has the agent is used.
+        """
+        return self.presets[preset_name(self, agent, preset)][agent]
+
+
+def preset_name(domain: Domain, agent: str, preset: str | None) -> str:
+    """The preset that a choice of agent and preset comes to."""
+    if preset is not None and preset not in domain.presets:
+        raise ValueError(f"preset must be one of {', '.join(domain.presets)}; got {preset!r}")
+    names = [preset] if preset else list(domain.presets)
+    for name in names:
+        if agent in domain.presets[name]:
+            return name
+    agents = dict.fromkeys(agent for name in names for agent in domain.presets[name])
+    raise ValueError(f"agent must be one of {', '.join(agents)} here; got {agent!r}")
+
+
+def settings_of(recipe: Recipe) -> dict[str, float]:
+    """A recipe's numeric keywords."""
+    return {k: v for k, v in recipe.keywords.items() if isinstance(v, int | float)}

@@ -1,0 +1,1 @@
+"""The tasks bundled with cmax-jax."""

@@ -1,0 +1,5 @@
+"""Moving AI benchmark maps, known to the model or not."""
+
+from cmax_domains.maps.task import domain
+
+__all__ = ["domain"]

@@ -1,0 +1,66 @@
+"""The pushing task: its goal, heuristic, instances and world."""
+
+import jax
+import jax.numpy as jnp
+
+import cmax_jax as cx
+from cmax_domains._physics import Motion, at_rest
+from cmax_domains.pushing import physics, picture, presets
+
+GOAL_RADIUS = 0.05
+_STAND_OFF = 0.05
+
+
+def domain(obstacles: bool = True) -> cx.Domain:
+    """Pushing a cube round obstacles that the model does not have.
+
+    Args:
+        obstacles: Whether the world has its obstacles. Without them the model is right.
+    """
+    push = physics.pusher(obstacles)
+
+    def world_step(world: Motion, state: jax.Array, action: jax.Array) -> tuple[Motion, jax.Array]:
+        world = push(world, action)
+        return world, world.qpos
+
+    model = make_model(obstacles=False)
+    return cx.Domain(
+        model=model,
+        world_step=world_step,
+        make_trial=make_trial,
+        presets=presets.presets(model, make_model(obstacles)),
+        max_steps=1000,
+        seeds=4,
+        draw=picture.painter(obstacles, GOAL_RADIUS),
+    )
+
+
+def make_model(obstacles: bool) -> cx.Model:
+    """The model. A goal is the cube's wanted x and y."""
+    return cx.Model(
+        num_actions=len(physics.MOVES),
+        step=physics.model_step(obstacles),
+        is_goal=lambda goal, state: jnp.linalg.norm(state[2:4] - goal) <= GOAL_RADIUS,
+        heuristic=_heuristic,
+    )
+
+
+def make_trial(seed: jax.Array) -> cx.Trial:
+    """The cube on one side of the middle obstacle and the goal on the other."""
+    instance_key, agent_key = jax.random.split(jax.random.key(seed))
+    coin, *draws = jax.random.uniform(instance_key, (5,), jnp.float32).astype(float)
+    left = jnp.array([-0.15 + 0.05 * draws[0], -0.075 + 0.15 * draws[1]])
+    right = jnp.array([0.15 + 0.05 * draws[2], -0.075 + 0.15 * draws[3]])
+    cube, goal = jnp.where(coin < 0.5, left, right), jnp.where(coin < 0.5, right, left)
+    usual, aside = jnp.array([0.14, 0.0]), jnp.array([0.10, 0.15])
+    gripper = jnp.where((jnp.abs(cube - usual) <= 0.045).all(), aside, usual)
+    start = jnp.concatenate([gripper, cube, jnp.zeros(1)])
+    return cx.Trial(key=agent_key, start=start, goal=goal, world=at_rest(start))
+
+
+def _heuristic(goal: jax.Array, state: jax.Array) -> jax.Array:
+    """Strides to get behind the cube, plus strides to push it to the goal."""
+    gripper, cube = state[:2], state[2:4]
+    towards_goal = (goal - cube) / jnp.maximum(jnp.linalg.norm(goal - cube), 1e-6)
+    behind = cube - _STAND_OFF * towards_goal
+    return (jnp.abs(gripper - behind).sum() + jnp.abs(cube - goal).sum()) / physics.STRIDE
