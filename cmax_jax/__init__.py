@@ -14,3 +14,4 @@ from cmax_jax._parts.mlp import MLPValues
 from cmax_jax._run.loop import Outcome, Trajectory, Trial
 from cmax_jax._run.rollout import rollout, rollout_batch
 from cmax_jax._run.domain import Domain
+from cmax_jax._fuse.kernel import fuse

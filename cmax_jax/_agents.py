@@ -10,6 +10,7 @@ from cmax_jax._core.algorithm3_replay import Replay
 from cmax_jax._core.cache import Successors
 from cmax_jax._core.model import CheckedModel, Model
 from cmax_jax._core.parts import Response
+from cmax_jax._core.plan_keeper import PlanKeeper
 from cmax_jax._core.types import Scalar
 from cmax_jax._parts.incorrect import ExactSet, Hyperspheres
 from cmax_jax._parts.mlp import MLPValues
@@ -35,6 +36,7 @@ def cmax(
     capacity: int = DEFAULT_CAPACITY,
     cache: int = 0,
     give_up_above: Scalar = math.inf,
+    keep_plan: bool = False,
 ) -> Agent:
     """CMAX: plans with the model, and makes each move that the model got wrong expensive.
 
@@ -52,11 +54,12 @@ def cmax(
         cache: How many states' successors to remember. Worth it when `model.step` is expensive.
         give_up_above: Report `NO_PATH` once the best plan's value exceeds this. Otherwise a search
             only proves a goal unreachable when K covers all the reachable states.
+        keep_plan: Follow a plan that reaches the goal until a move proves wrong, instead of
+            searching at every step. Much faster for a large K; equally good paths may differ.
     """
     response = _penalize(penalty, incorrect, capacity)
-    return Agent(
-        _planner(model, expansions, response, values, replay, capacity, cache, give_up_above)
-    )
+    planner = _planner(model, expansions, response, values, replay, capacity, cache, give_up_above)
+    return Agent(PlanKeeper(planner) if keep_plan else planner)
 
 
 def rtaa(
@@ -66,13 +69,15 @@ def rtaa(
     capacity: int = DEFAULT_CAPACITY,
     cache: int = 0,
     give_up_above: Scalar = math.inf,
+    keep_plan: bool = False,
 ) -> Agent:
     """RTAA*: the baseline that corrects its model with each transition it observes.
 
     The arguments are those of `cmax`.
     """
     response = Redirect(ExactSet(capacity))
-    return Agent(_planner(model, expansions, response, None, None, capacity, cache, give_up_above))
+    planner = _planner(model, expansions, response, None, None, capacity, cache, give_up_above)
+    return Agent(PlanKeeper(planner) if keep_plan else planner)
 
 
 def _incorrect_set(incorrect: Hyperspheres | None, capacity: int) -> ExactSet | Hyperspheres:

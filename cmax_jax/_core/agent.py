@@ -28,6 +28,7 @@ class Move(NamedTuple):
     state: State
     action: jax.Array
     next_state: State
+    predicted: State = None  # the model's next state, if it is known already
 
 
 class Memory(NamedTuple):
@@ -50,12 +51,14 @@ class ActInfo:
         status: `RUNNING` if the action is to be executed. Otherwise the action is -1.
         value: g + V of the best leaf, penalties included.
         plan: `[min(K, 32), ...]` the first states on the way to that leaf, padded with the leaf.
+        predicted: Where the model says that the action ends.
         simulated: How many transitions the model computed.
     """
 
     status: jax.Array
     value: jax.Array
     plan: State
+    predicted: State
     simulated: jax.Array
 
 
@@ -135,10 +138,13 @@ class Agent:
         next_state: State,
         *,
         active: Flag = True,
+        predicted: State = None,
     ) -> tuple[Memory, ObserveInfo]:
         """Learns from an executed move.
 
         Nothing is learnt if a state is not finite, the action is -1, or `active` is false.
+        If the action is the one that `act` chose, passing its `info.predicted` changes no result
+        and saves compiling the model once more.
         """
         if isinstance(action, int) and not -1 <= action < self.model.num_actions:
             raise ValueError(f"action must be below {self.model.num_actions}, got {action}")
@@ -146,6 +152,7 @@ class Agent:
             trees.as_arrays("state", state),
             trees.conform("action", action, jax.ShapeDtypeStruct((), jnp.int32), "an action"),
             trees.as_arrays("next_state", next_state),
+            trees.as_arrays("predicted", predicted),
         )
         return self._observe(_checked(memory), move, active)
 
@@ -172,11 +179,12 @@ class Agent:
     ) -> tuple[Memory, ObserveInfo]:
         last_action = self.model.num_actions - 1
         active &= (move.action >= 0) & (move.action <= last_action)
-        move = Move(
-            trees.conform("state", move.state, memory.start),
-            jnp.clip(move.action, 0, last_action),
-            trees.conform("next_state", move.next_state, memory.start),
-        )
+        states = {
+            name: trees.conform(name, state, memory.start)
+            for name, state in move._asdict().items()
+            if name != "action" and (name != "predicted" or state is not None)
+        }
+        move = Move(action=jnp.clip(move.action, 0, last_action), **states)
         finite = trees.is_finite(move)
         active &= finite
         learnt, info = self._policy.observe(memory.learnt, _context(memory, 2, active), move)

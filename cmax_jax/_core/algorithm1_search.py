@@ -13,9 +13,9 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from cmax_jax._core import checks, frontier, trees, wide
-from cmax_jax._core.frontier import FlatFrontier, IndexedFrontier, Node
-from cmax_jax._core.lanes import while_any
+from cmax_jax._core import checks, trees, wide
+from cmax_jax._core.frontier import Frontier, Node, Vertex, start_frontier
+from cmax_jax._core.lanes import fold_lanes, while_any
 from cmax_jax._core.model import CheckedModel, Model
 from cmax_jax._core.status import Status, first_status
 from cmax_jax._core.types import PyTree, State
@@ -24,15 +24,6 @@ from cmax_jax._core.wide import Wide
 Carry = TypeVar("Carry")
 MAX_NODES = 2**25
 NO_ACTION = -1
-
-
-class Vertex(NamedTuple):
-    """What is known of a state before any path reaches it."""
-
-    state: State
-    key: jax.Array
-    value: Wide
-    terminal: jax.Array
 
 
 class Lookahead(NamedTuple):
@@ -64,7 +55,7 @@ def usable_expansions(model: CheckedModel, expansions: int) -> int:
 
 def grow(
     model: CheckedModel,
-    expand: Callable[[Carry, State, jax.Array], tuple[Carry, Vertex, Wide]],
+    expand: Callable[[Carry, jax.Array, Vertex, jax.Array], tuple[Carry, tuple[Vertex, Wide]]],
     carry: Carry,
     roots: Vertex,
     active: jax.Array,
@@ -72,107 +63,126 @@ def grow(
 ) -> tuple[Carry, Lookahead]:
     """Searches from `roots[B]` where `active[B]`.
 
-    `expand(carry, states[B], wanted[B])` returns the carry, the successors `[B, A]` and the costs
-    of the edges to them `[B, A]`. What it returns for unwanted states is ignored.
+    `expand(carry, round, parents[B], wanted[B])` returns the carry, and the successors `[B, A]`
+    with the costs of the edges to them. What it returns for unwanted parents is ignored.
     """
-    size = expansions * model.num_actions
-    kind: Any = FlatFrontier
-    if size > frontier.FLAT_LIMIT:
-        kind, size = IndexedFrontier, min(size, model.num_states or size)
-
-    def plant(root: Vertex, active: jax.Array) -> _Tree:
-        none = jnp.int32(NO_ACTION)
-        node = Node(*root, wide.widen(0), parent=none, action=none, first_action=none)
-        broken = jnp.isnan(root.value.high) | ~trees.is_finite(root.state)
-        return _Tree(
-            open=kind.start(node, size),
-            closed=trees.zeros(node, expansions),
-            num_closed=jnp.int32(0),
-            best=node,
-            growing=active & ~root.terminal & ~broken,
-            status=first_status((broken, Status.NON_FINITE), (root.terminal, Status.GOAL)),
-        )
-
-    def one_round(loop: tuple[jax.Array, Carry, _Tree]) -> tuple[jax.Array, Carry, _Tree]:
-        number, carry, forest = loop
-        carry, successors, costs = expand(carry, forest.best.state, forest.growing)
-        forest = jax.vmap(functools.partial(_relax_and_pop, number))(forest, successors, costs)
-        return number + 1, carry, forest
-
-    _, carry, forest = while_any(
-        lambda loop: (loop[0] < expansions) & loop[2].growing,
-        one_round,
-        (jnp.int32(0), carry, jax.vmap(plant)(roots, active)),
-    )
-    return carry, jax.vmap(_conclude)(forest)
+    return fold_lanes(functools.partial(_grow, model, expansions), expand, carry, roots, active)
 
 
-class _Tree(NamedTuple):
-    open: FlatFrontier | IndexedFrontier
-    closed: Node
+class _Forest(NamedTuple):
+    """B searches under way."""
+
+    frontier: Frontier
+    closed: Node  # [K, B]
     num_closed: jax.Array
     best: Node  # the node popped last
+    rows: jax.Array  # and its row in the frontier
     growing: jax.Array
     status: jax.Array
 
 
-def _relax_and_pop(number: jax.Array, tree: _Tree, successors: Vertex, costs: Wide) -> _Tree:
-    parent = tree.best
-    num_actions = len(costs.high)
-    actions = jnp.arange(num_actions, dtype=jnp.int32)
-    available = tree.growing & (costs.high != jnp.inf)
+def _grow(
+    model: CheckedModel,
+    expansions: int,
+    expand: Callable[..., Any],
+    carry: Carry,
+    roots: Vertex,
+    active: jax.Array,
+) -> tuple[Carry, Lookahead]:
+    def one_round(loop: tuple[jax.Array, Carry, _Forest]) -> tuple[jax.Array, Carry, _Forest]:
+        number, carry, forest = loop
+        carry, (successors, costs) = expand(carry, number, forest.best.vertex, forest.growing)
+        children, valid, broken = jax.vmap(_children, (None, 0, 0, 0))(
+            number, forest.best, successors, costs
+        )
+        frontier = forest.frontier.expand(number, forest.rows, children, valid)
+        rows, found = frontier.best()
+        status = first_status((broken, Status.NON_FINITE), (~found, Status.NO_PATH))
+        best = trees.select(forest.growing & found, frontier.nodes(rows), forest.best)
+        write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=number, axis=0)
+        forest = _Forest(
+            frontier=frontier,
+            closed=jax.tree.map(write, forest.closed, forest.best),
+            num_closed=forest.num_closed + forest.growing,
+            best=best,
+            rows=jnp.where(found, rows, 0),
+            growing=forest.growing & (status == Status.RUNNING) & ~best.vertex.terminal,
+            status=jnp.where(forest.growing, status, forest.status),
+        )
+        return number + 1, carry, forest
+
+    none, zero = jnp.full(active.shape, NO_ACTION, jnp.int32), jnp.zeros(active.shape, jnp.int32)
+    broken = jnp.isnan(roots.value.high) | ~jax.vmap(trees.is_finite)(roots.state)
+    nodes = Node(roots, wide.widen(zero), none, none, none)
+    forest = _Forest(
+        frontier=start_frontier(nodes, model, expansions),
+        closed=trees.zeros(nodes, expansions),
+        num_closed=zero,
+        best=nodes,
+        rows=zero,
+        growing=active & ~broken & ~roots.terminal,
+        status=first_status((broken, Status.NON_FINITE), (roots.terminal, Status.GOAL)),
+    )
+    _, carry, forest = while_any(
+        lambda loop: (loop[0] < expansions) & loop[2].growing,
+        one_round,
+        (jnp.int32(0), carry, forest),
+    )
+    conclude = jax.vmap(_conclude, (0, 0, 1, 0))
+    return carry, conclude(forest.status, forest.best, forest.closed, forest.num_closed)
+
+
+def _children(
+    number: jax.Array, parent: Node, successors: Vertex, costs: Wide
+) -> tuple[Node, jax.Array, jax.Array]:
+    """One parent's children `[A]`, which of them to push, and whether any was not finite."""
+    actions = jnp.arange(len(costs.high), dtype=jnp.int32)
+    available = costs.high != jnp.inf
     dead_end = successors.value.high == jnp.inf
     sound = jnp.isfinite(costs.high) & jax.vmap(trees.is_finite)(successors.state)
     sound &= jnp.isfinite(successors.value.high) | dead_end
-    broken = (available & ~sound).any()
-
     children = Node(
-        *successors,
-        g=wide.add(trees.repeat(parent.g, num_actions), costs),
+        vertex=successors,
+        g=wide.add(trees.repeat(parent.g, len(actions)), costs),
         parent=jnp.full_like(actions, number),
         action=actions,
         first_action=jnp.where(number == 0, actions, parent.first_action),
     )
-    open_list, best, found = tree.open.push(number, children, available & sound & ~dead_end).pop()
-    status = first_status((broken, Status.NON_FINITE), (~found, Status.NO_PATH))
-    write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=number, axis=0)
-    return _Tree(
-        open=open_list,
-        closed=jax.tree.map(write, tree.closed, parent),
-        num_closed=jnp.where(tree.growing, number + 1, tree.num_closed),
-        best=trees.select(tree.growing & found, best, parent),
-        growing=tree.growing & (status == Status.RUNNING) & ~best.terminal,
-        status=jnp.where(tree.growing, status, tree.status),
-    )
+    return children, available & sound & ~dead_end, (available & ~sound).any()
 
 
-def _conclude(tree: _Tree) -> Lookahead:
-    expansions = len(tree.closed.parent)
-    succeeded = tree.status == Status.RUNNING
-    value = wide.add(tree.best.g, tree.best.value)
-    value = trees.select(tree.status == Status.NO_PATH, wide.widen(jnp.inf), value)
+def _conclude(status: jax.Array, best: Node, closed: Node, num_closed: jax.Array) -> Lookahead:
+    expansions = len(closed.parent)
+    succeeded = status == Status.RUNNING
+    value = wide.add(best.g, best.vertex.value)
+    value = trees.select(status == Status.NO_PATH, wide.widen(jnp.inf), value)
     return Lookahead(
-        status=tree.status,
-        action=jnp.where(succeeded, tree.best.first_action, NO_ACTION),
+        status=status,
+        action=jnp.where(succeeded, best.first_action, NO_ACTION),
         value=value,
-        best=tree.best,
-        closed=tree.closed,
-        is_closed=succeeded & (jnp.arange(expansions, dtype=jnp.int32) < tree.num_closed),
-        targets=wide.subtract(trees.repeat(value, expansions), tree.closed.g),
+        best=best,
+        closed=closed,
+        is_closed=succeeded & (jnp.arange(expansions, dtype=jnp.int32) < num_closed),
+        targets=wide.subtract(trees.repeat(value, expansions), closed.g),
     )
 
 
-def backtrack(found: Lookahead, length: int) -> Node:
-    """The first `length` nodes after the root on the path to the best leaf, padded with it."""
+def backtrack(found: Lookahead, length: int) -> tuple[Node, jax.Array]:
+    """The path to the best leaf: its first `length` nodes after the root, and its number of moves.
 
-    def climb(loop: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
-        row, path = loop
-        longer = found.closed.parent[row], jnp.append(row, path[:-1])
-        return trees.select(row > 0, longer, loop)
+    A shorter path is padded with the leaf.
+    """
 
-    start = (found.best.parent, jnp.zeros(length, jnp.int32))
-    _, path = while_any(lambda loop: loop[0] > 0, climb, start)
-    return trees.select(path > 0, trees.take(found.closed, path), trees.repeat(found.best, length))
+    def climb(loop: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        row, count, ancestors = loop
+        ancestors = trees.put(ancestors, count, row, row > 0)
+        return jnp.where(row > 0, found.closed.parent[row], row), count + (row > 0), ancestors
+
+    start = (found.best.parent, jnp.int32(0), jnp.zeros_like(found.closed.parent))
+    _, count, ancestors = while_any(lambda loop: loop[0] > 0, climb, start)
+    height = count - 1 - jnp.arange(length, dtype=jnp.int32)
+    inner = trees.take(found.closed, trees.take(ancestors, jnp.maximum(height, 0)))
+    return trees.select(height >= 0, inner, trees.repeat(found.best, length)), count + 1
 
 
 @jax.tree_util.register_dataclass
@@ -232,8 +242,8 @@ def search(
         costs = checked.each_action(checked.cost, params, state)
         return jax.vmap(vertex)(successors), wide.widen(costs)
 
-    def expand(carry: None, states: State, wanted: jax.Array) -> tuple[None, Vertex, Wide]:
-        return carry, *jax.vmap(edges)(states)
+    def expand(carry: None, _: jax.Array, parents: Vertex, __: jax.Array) -> tuple[None, Any]:
+        return carry, jax.vmap(edges)(parents.state)
 
     roots = trees.repeat(vertex(state), 1)
     found = trees.take(grow(checked, expand, None, roots, jnp.ones(1, bool), expansions)[1], 0)
@@ -241,8 +251,8 @@ def search(
         action=found.action,
         status=found.status,
         value=found.value.high,
-        best=found.best.state,
-        closed=found.closed.state,
+        best=found.best.vertex.state,
+        closed=found.closed.vertex.state,
         is_closed=found.is_closed,
         closed_values=found.targets.high,
     )

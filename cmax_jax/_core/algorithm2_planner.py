@@ -12,16 +12,17 @@ import jax.numpy as jnp
 
 from cmax_jax._core import trees, wide
 from cmax_jax._core.agent import ActInfo, Context, Move, ObserveInfo
-from cmax_jax._core.algorithm1_search import Lookahead, Vertex, backtrack, describe, grow
+from cmax_jax._core.algorithm1_search import Lookahead, backtrack, describe, grow
 from cmax_jax._core.algorithm3_replay import Replay
 from cmax_jax._core.cache import Successors, Transitions
+from cmax_jax._core.frontier import Vertex
 from cmax_jax._core.model import CheckedModel
 from cmax_jax._core.parts import Edges, Response, Surprise, Targets, Values
 from cmax_jax._core.status import Status, first_status
 from cmax_jax._core.types import PyTree, Scalar, State
 from cmax_jax._core.wide import Wide
 
-_PLAN_SHOWN = 32
+PLAN_SHOWN = 32
 
 
 class Learnt(NamedTuple):
@@ -64,9 +65,16 @@ class Planner:
         self, learnt: Learnt, context: Context, state: State
     ) -> tuple[jax.Array, Learnt, ActInfo]:
         """Searches once from the current state."""
+        learnt, found, info = self.decide(learnt, context, state)
+        return found.action, learnt, info
+
+    def decide(
+        self, learnt: Learnt, context: Context, state: State
+    ) -> tuple[Learnt, Lookahead, ActInfo]:
+        """`act`, with the whole of the search's result."""
         before = learnt.transitions.simulated
         goals, roots = trees.repeat((context.goal, state), 1)
-        learnt, found, targets = self._look_ahead(learnt, context, goals, roots)
+        learnt, found, targets, successors = self._look_ahead(learnt, context, goals, roots)
         found, full = trees.take(found, 0), jnp.bool_(False)
         if self.values.is_table:
             values, full = self.values.update(self.model, learnt.values, targets)
@@ -77,8 +85,9 @@ class Planner:
             (context.active & (found.value.high > self.give_up_above), Status.NO_PATH),
         )
         simulated = learnt.transitions.simulated - before
-        plan = backtrack(found, min(self.expansions, _PLAN_SHOWN)).state
-        return found.action, learnt, ActInfo(status, found.value.high, plan, simulated)
+        plan = backtrack(found, min(self.expansions, PLAN_SHOWN))[0].vertex.state
+        predicted = trees.take(successors, (0, found.action))
+        return learnt, found, ActInfo(status, found.value.high, plan, predicted, simulated)
 
     def observe(self, learnt: Learnt, context: Context, move: Move) -> tuple[Learnt, ObserveInfo]:
         """Compares a move with the model, responds, and then replays if Algorithm 3 applies."""
@@ -109,7 +118,7 @@ class Planner:
     ) -> tuple[Learnt, jax.Array]:
         """One batch of replay: search from each root, and move the values towards the results."""
         learnt, status = carry
-        learnt, found, targets = self._look_ahead(learnt, context, goals, roots)
+        learnt, found, targets, _ = self._look_ahead(learnt, context, goals, roots)
         values, full = self.values.update(self.model, learnt.values, targets)
         return learnt._replace(values=values), first_status(
             (status != Status.RUNNING, status),
@@ -119,7 +128,8 @@ class Planner:
 
     def _look_ahead(
         self, learnt: Learnt, context: Context, goals: PyTree, roots: State
-    ) -> tuple[Learnt, Lookahead, Targets]:
+    ) -> tuple[Learnt, Lookahead, Targets, State]:
+        """Searches from `roots[B]`. Also returns their successors `[B, A]` in the model."""
         model = self.model
 
         def edges_from(goal: PyTree, state: State, successors: State) -> tuple[Vertex, Wide]:
@@ -129,20 +139,20 @@ class Planner:
             return _with_shortcuts(vertices, edges.to_goal), edges.costs
 
         def expand(
-            transitions: Transitions, states: State, wanted: jax.Array
-        ) -> tuple[Transitions, Vertex, Wide]:
+            carry: tuple[Transitions, State], number: jax.Array, parents: Vertex, wanted: jax.Array
+        ) -> tuple[tuple[Transitions, State], tuple[Vertex, Wide]]:
             transitions, successors = self.successors.expand(
-                model, transitions, context.params, states, wanted
+                model, carry[0], context.params, parents.state, wanted
             )
-            return transitions, *jax.vmap(edges_from)(goals, states, successors)
+            carry = transitions, trees.select(number == 0, successors, carry[1])
+            return carry, jax.vmap(edges_from)(goals, parents.state, successors)
 
         vertices = jax.vmap(functools.partial(self._vertex, learnt))(goals, roots)
         active = jnp.broadcast_to(context.active, vertices.terminal.shape)
-        transitions, found = grow(
-            model, expand, learnt.transitions, vertices, active, self.expansions
-        )
-        targets = Targets(goals, found.closed.state, found.targets, found.is_closed)
-        return learnt._replace(transitions=transitions), found, targets
+        carry = learnt.transitions, jax.vmap(lambda s: trees.repeat(s, model.num_actions))(roots)
+        carry, found = grow(model, expand, carry, vertices, active, self.expansions)
+        targets = Targets(goals, found.closed.vertex.state, found.targets, found.is_closed)
+        return learnt._replace(transitions=carry[0]), found, targets, carry[1]
 
     def _vertex(self, learnt: Learnt, goal: PyTree, state: State) -> Vertex:
         value = self.values.read(self.model, learnt.values, goal, state)

@@ -80,6 +80,8 @@ class Successors:
         self, model: CheckedModel, store: Transitions, context: Context, move: Move
     ) -> tuple[Transitions, State]:
         """Where the model says that one move ends."""
+        if move.predicted is not None:
+            return store, move.predicted
         if store.cache is None:
             store = store._replace(simulated=store.simulated + context.active)
             return store, model.step(context.params, move.state, move.action)

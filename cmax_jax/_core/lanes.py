@@ -4,6 +4,7 @@ A vmapped `while_loop` selects over its whole carry in each iteration, and a vma
 both branches. These helpers decide for all lanes together instead, whoever applied the `vmap`.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -31,6 +32,50 @@ def _any_lane_batched(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Ar
 def while_any(busy: Callable[[T], jax.Array], body: Callable[[T], T], carry: T) -> T:
     """Loops until no lane is busy. `body` must leave the results of idle lanes alone."""
     return jax.lax.while_loop(lambda carry: any_lane(busy(carry)), body, carry)
+
+
+def fold_lanes(grow: Callable[..., T], expand: Callable[..., Any], carry: Any, *batch: Any) -> T:
+    """`grow(expand, carry, *batch)`, where a `vmap` lengthens the batch instead of adding an axis.
+
+    That leaves `grow` free to choose the memory layout for all lanes together. It returns the carry
+    and a batch, as does `expand(carry, number, *batch)`, the only function to see a lane's data.
+    """
+    traced, result = jax.make_jaxpr(expand, return_shape=True)(carry, jnp.int32(0), *batch)
+
+    def explicit(consts: list[jax.Array], *arguments: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(traced.jaxpr, consts, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(result), outputs)
+
+    return _folded(grow, explicit)(list(traced.consts), carry, batch)
+
+
+def _folded(grow: Callable[..., Any], expand: Callable[..., Any]) -> Callable[..., Any]:
+    @custom_vmap
+    def run(consts: list[jax.Array], carry: Any, batch: Any) -> Any:
+        return grow(functools.partial(expand, consts), carry, *batch)
+
+    @run.def_vmap
+    def run_batched(size: int, batched: list[Any], consts: list[jax.Array], *rest: Any) -> Any:
+        carry, batch = jax.tree.map(
+            lambda leaf, has_lanes: leaf if has_lanes else trees.repeat(leaf, size),
+            list(rest),
+            list(batched[1:]),
+        )
+        const_axes = [0 if has_lanes else None for has_lanes in batched[0]]
+
+        def by_lane(tree: Any) -> Any:
+            return jax.tree.map(lambda x: x.reshape(size, len(x) // size, *x.shape[1:]), tree)
+
+        def expand_all(consts: list[jax.Array], carry: Any, number: jax.Array, *batch: Any) -> Any:
+            axes = (const_axes, 0, None, *[0] * len(batch))
+            carry, outputs = jax.vmap(expand, axes)(consts, carry, number, *by_lane(batch))
+            return carry, trees.merge_leading(outputs)
+
+        carry, outputs = _folded(grow, expand_all)(consts, carry, trees.merge_leading(batch))
+        result = carry, by_lane(outputs)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return run
 
 
 def map_where(
@@ -96,5 +141,4 @@ def _packed(
 
 def _chunk_size(total: int) -> int:
     """Padding costs a CPU as much as real work, and an accelerator next to nothing."""
-    # One size for every call lets XLA's CPU backend compile the function's kernels just once.
-    return 2 if jax.default_backend() == "cpu" else min(total, 4096)
+    return 1 if jax.default_backend() == "cpu" else min(total, 4096)

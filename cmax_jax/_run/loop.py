@@ -121,7 +121,9 @@ class Loop:
         moves = action >= 0
         # Selecting the old world for an ended lane would copy it on every step, so it drifts on.
         world, reached = self._move(lane, jnp.maximum(action, 0))
-        memory, seen = self.agent.observe(memory, lane.state, action, reached)
+        memory, seen = self.agent.observe(
+            memory, lane.state, action, reached, predicted=chosen.predicted
+        )
 
         steps = lane.steps + moves
         cost = self.agent._policy.model.cost(memory.params, lane.state, jnp.maximum(action, 0))

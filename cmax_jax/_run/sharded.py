@@ -58,6 +58,7 @@ class ShardedRunner:
     ) -> None:
         self._domain, self._recipe, self._max_steps = domain, recipe, max_steps
         self._variables, self._record = variables, record
+        self._agent = recipe()
         used = jax.local_devices()[: min(devices or num_seeds, num_seeds)]
         self.devices = len(used)
         self._sharding = NamedSharding(Mesh(np.array(used), ("device",)), PartitionSpec("device"))
@@ -108,7 +109,7 @@ class ShardedRunner:
             checks.check_instance("make_trial's result", trial, Trial)
             return trial
 
-        agent = self._recipe(**job.variables)
+        agent = self._recipe(**job.variables) if job.variables else self._agent
         return Pool(checked_loop(agent, self._domain.world_step, self._max_steps), fetch, job.count)
 
     def _on_each_device(self, function: Callable[..., PoolState]) -> Callable[..., PoolState]:

@@ -8,8 +8,10 @@ import psutil
 from cmax_jax._core.types import PyTree
 from cmax_jax._run.pool import Pool
 
-_CPU_WORK = 2560
+_CPU_WORK = 1280
 """Successors in flight that keep one core busy. More only spill its cache and lengthen the tail."""
+_OVERHEAD_WORK = 20
+"""What the rest of a step costs, counted in successors."""
 _ACCELERATOR_LANES = 8192
 
 
@@ -38,8 +40,8 @@ def choose_lanes(pool: Pool, count: int, lanes: int | None, budget: int | None =
     each, budget = lane_bytes(pool), budget or device_budget()
     if lanes is None:
         on_cpu = jax.default_backend() == "cpu"
-        ideal = _CPU_WORK // pool.loop.agent._policy.work if on_cpu else _ACCELERATOR_LANES
-        lanes = max(1, min(ideal, _CPU_WORK // 20 if on_cpu else ideal, budget // each))
+        work = max(pool.loop.agent._policy.work, _OVERHEAD_WORK)
+        lanes = max(1, min(_CPU_WORK // work if on_cpu else _ACCELERATOR_LANES, budget // each))
     lanes = min(lanes, count)
     if lanes * each > budget:
         raise ValueError(

@@ -9,6 +9,8 @@ import jax
 import jax.numpy as jnp
 import mujoco
 
+import cmax_jax as cx
+
 with contextlib.redirect_stdout(io.StringIO()):  # MJX prints a notice when Warp is absent
     from mujoco import mjx
 
@@ -33,7 +35,7 @@ def simulator(scene: mujoco.MjModel, substeps: int) -> Callable[[Motion, jax.Arr
     """`(motion, controls) -> motion` after `substeps` steps. Jitted, so MJX is traced once."""
     model, data = mjx.put_model(scene), mjx.make_data(scene)
 
-    @jax.jit
+    @cx.fuse
     def simulate(motion: Motion, controls: jax.Array) -> Motion:
         def substep(now: Motion, _: None) -> tuple[Motion, None]:
             before = data.replace(

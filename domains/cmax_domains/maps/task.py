@@ -1,7 +1,7 @@
 """A map's model, world, presets and picture. A state is `int32[2]`: column x and row y."""
 
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -61,11 +61,16 @@ def domain(map: Path, scen: Path, known: bool = False) -> cx.Domain:
         num_states=passable.size,
         index=lambda state: state[0] * passable.shape[1] + state[1],
     )
-    # A wrong move here is a wall, so a value above every possible path proves the goal cut off.
-    longest_path = math.sqrt(2) * passable.size
+
+    def agent(build: Callable[..., cx.Agent], expansions: int, **settings: float) -> cx.Agent:
+        # A wrong move here is a wall, so a value above every possible path proves the goal cut off.
+        longest_path = math.sqrt(2) * passable.size
+        whole_map = expansions >= passable.size
+        return build(model, expansions, give_up_above=longest_path, keep_plan=whole_map, **settings)
+
     paper = {
-        "cmax": partial(cx.cmax, model, expansions=5, penalty=1e9, give_up_above=longest_path),
-        "rtaa": partial(cx.rtaa, model, expansions=5, give_up_above=longest_path),
+        "cmax": partial(agent, cx.cmax, expansions=5, penalty=1e9),
+        "rtaa": partial(agent, cx.rtaa, expansions=5),
     }
     return cx.Domain(
         model=model,

@@ -1,0 +1,1 @@
+"""Compiling a small simulator as one CPU kernel."""
