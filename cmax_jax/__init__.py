@@ -3,15 +3,52 @@
 The names below are the whole public interface.
 """
 
-from cmax_jax._agents import cmax, rtaa
+from cmax_jax._agents import adaptive, cmax, cmaxpp, q_learning, rtaa
 from cmax_jax._core.agent import ActInfo, Agent, Memory, ObserveInfo
 from cmax_jax._core.algorithm1_search import SearchResult, search
 from cmax_jax._core.algorithm3_replay import Replay
+from cmax_jax._core.exact import cost_to_go
 from cmax_jax._core.model import Model
 from cmax_jax._core.status import Status
+from cmax_jax._fuse.kernel import fuse
+from cmax_jax._parts.cell_values import CellValues
+from cmax_jax._parts.corrections import NeighborCorrection, NetworkCorrection
 from cmax_jax._parts.incorrect import Hyperspheres
-from cmax_jax._parts.mlp import MLPValues
+from cmax_jax._parts.kernel_values import KernelValues
+from cmax_jax._parts.mlp_values import MLPValues
+from cmax_jax._parts.network import Network
+from cmax_jax._run.domain import Domain
 from cmax_jax._run.loop import Outcome, Trajectory, Trial
 from cmax_jax._run.rollout import rollout, rollout_batch
-from cmax_jax._run.domain import Domain
-from cmax_jax._fuse.kernel import fuse
+
+__all__ = [
+    "ActInfo",
+    "Agent",
+    "CellValues",
+    "Domain",
+    "Hyperspheres",
+    "KernelValues",
+    "MLPValues",
+    "Memory",
+    "Model",
+    "NeighborCorrection",
+    "Network",
+    "NetworkCorrection",
+    "ObserveInfo",
+    "Outcome",
+    "Replay",
+    "SearchResult",
+    "Status",
+    "Trajectory",
+    "Trial",
+    "adaptive",
+    "cmax",
+    "cmaxpp",
+    "cost_to_go",
+    "fuse",
+    "q_learning",
+    "rollout",
+    "rollout_batch",
+    "rtaa",
+    "search",
+]

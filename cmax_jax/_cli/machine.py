@@ -7,8 +7,7 @@ from pathlib import Path
 
 import jax
 from rich.console import Console
-from rich.progress import MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
-from rich.progress import BarColumn
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TextColumn, TimeElapsedColumn
 
 from cmax_jax._core import checks
 

@@ -63,7 +63,9 @@ def find_domain(name: str) -> Callable[..., Domain]:
     return domains[name].load()
 
 
-def parse_options(function: Callable[..., Any], words: Sequence[str], program: str) -> dict[str, Any]:
+def parse_options(
+    function: Callable[..., Any], words: Sequence[str], program: str
+) -> dict[str, Any]:
     """A function's arguments from its flags, without calling it."""
 
     @functools.wraps(function)

@@ -8,10 +8,12 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cmax_jax._cli.experiment import Executor, Run
+from cmax_jax._cli.executor import Executor
 from cmax_jax._cli.machine import progress_bar
+from cmax_jax._cli.plan import Run
 from cmax_jax._cli.selection import Selection, select
 from cmax_jax._core.status import Status
+from cmax_jax._files import write_atomically
 from cmax_jax._run import results
 
 
@@ -29,10 +31,18 @@ def main(words: Sequence[str]) -> None:
     if options.animate and not options.out:
         raise ValueError("animate needs --out, a folder for the GIF")
     with contextlib.redirect_stdout(sys.stderr), progress_bar() as progress:
-        executor = Executor(options.machine, progress, animate=options.animate)
+        executor = Executor(
+            options.machine, progress, animate=options.animate, regret=options.regret
+        )
         table = executor.execute(run, options.out)
     if table is None:
         return
+    if options.out and run.repeats > 1:
+        from cmax_jax._cli import plots  # matplotlib is slow to import
+
+        write_atomically(
+            options.out / "learning.png", plots.learning_curves({run.agent: table}, run.repeats)
+        )
     if options.json:
         _print_json(run, table, executor)
     else:
@@ -66,6 +76,8 @@ def _print_summary(run: Run, table: np.ndarray, executor: Executor) -> None:
         "Success": f"{summary.successes} of {summary.trials} ({summary.success})",
         "Steps": f"{summary.steps}  (mean ± standard error among successes)",
         "Cost": str(summary.cost),
+        **({"Regret": str(summary.regret)} if summary.regret else {}),
+        **({"First, last": _first_and_last(table, run.repeats)} if run.repeats > 1 else {}),
         "Simulated": f"{summary.simulated_per_step:.1f} transitions a step",
         "Compile time": f"{executor.compile_seconds:.1f} s",
         "Run time": f"{executor.run_seconds:.1f} s",
@@ -77,3 +89,9 @@ def _print_summary(run: Run, table: np.ndarray, executor: Executor) -> None:
             rows[name] = f"{count}. {Status[name.upper()].advice}"
     for name, text in rows.items():
         print(f"{name:<16}{text}")
+
+
+def _first_and_last(table: np.ndarray, repeats: int) -> str:
+    first, last = (table[results.cost_columns(repeats)[end]] for end in (0, -1))
+    means = (results.Estimate.of(costs[np.isfinite(costs)]) for costs in (first, last))
+    return "{}, {}  (cost of one repetition)".format(*means)

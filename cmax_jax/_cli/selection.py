@@ -10,8 +10,8 @@ from typing import Annotated, TypeVar
 import tyro
 
 from cmax_jax._cli import parsing
-from cmax_jax._cli.experiment import Run
 from cmax_jax._cli.machine import Machine
+from cmax_jax._cli.plan import Run
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -32,6 +32,10 @@ class Selection:
     """How many trials to run. By default the domain's number."""
     first_seed: int = 0
     """The seed of the first trial."""
+    repeat: int = 1
+    """How often each trial does its task, keeping what it has learnt."""
+    regret: bool = False
+    """Compare each cost with the least possible in the true world."""
     out: Path | None = None
     """A folder for trials, settings and pictures. The same command continues an interrupted run."""
     json: bool = False
@@ -71,7 +75,10 @@ def select(kind: type[Chosen], command: str, words: Sequence[str]) -> tuple[Chos
             max_steps=chosen.max_steps,
             seeds=chosen.seeds,
             first_seed=chosen.first_seed,
+            repeat=chosen.repeat,
         )
+    if chosen.regret and domain.optimal_cost is None:
+        raise ValueError(f"regret needs a domain that knows its optimal cost, and {name} does not")
     return chosen, run
 
 

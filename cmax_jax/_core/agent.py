@@ -91,6 +91,9 @@ class Policy(Protocol):
     def work(self) -> int:
         """Roughly how many successors it weighs in one step."""
 
+    def differ(self, a: State, b: State) -> jax.Array:
+        """Whether two states are far enough apart for a prediction to count as wrong."""
+
     def init(self, context: Context, start: State) -> PyTree:
         """What is known before the first move."""
 

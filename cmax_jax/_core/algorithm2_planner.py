@@ -52,6 +52,10 @@ class Planner:
         searches = 1 + (self.replay.updates * self.replay.batch_size if self.replay else 0)
         return searches * self.expansions * self.model.num_actions
 
+    def differ(self, a: State, b: State) -> jax.Array:
+        """Whether a prediction counts as wrong."""
+        return self.response.differ(self.model, a, b)
+
     def init(self, context: Context, start: State) -> Learnt:
         """What is known before the first move."""
         return Learnt(
@@ -95,7 +99,7 @@ class Planner:
         transitions, predicted = self.successors.predict(model, learnt.transitions, context, move)
         broken = ~trees.is_finite(predicted)
         context = context._replace(active=context.active & ~broken)
-        wrong = context.active & self.response.differ(model, predicted, move.next_state)
+        wrong = context.active & self.differ(predicted, move.next_state)
 
         def cost_to_go() -> Wide:
             cost = wide.widen(model.cost(context.params, move.state, move.action))

@@ -53,7 +53,12 @@ class Successors:
         return Transitions(cache if buckets else None, jnp.int32(0))
 
     def expand(
-        self, model: CheckedModel, store: Transitions, params: PyTree, states: State, wanted: jax.Array
+        self,
+        model: CheckedModel,
+        store: Transitions,
+        params: PyTree,
+        states: State,
+        wanted: jax.Array,
     ) -> tuple[Transitions, State]:
         """The successors `[B, A]` of `states[B]`, valid where `wanted[B]`."""
         simulate = functools.partial(model.each_action, model.step)

@@ -5,6 +5,7 @@ import numbers
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 
 MAX_COUNT = 2**30
@@ -50,3 +51,11 @@ def check_instance(name: str, value: Any, *kinds: type) -> None:
     if not isinstance(value, kinds):
         expected = " or ".join("None" if k is type(None) else k.__name__ for k in kinds)
         raise TypeError(f"{name} must be {expected}, got {type(value).__name__}")
+
+
+def checked_vector(name: str, result: Any) -> jax.Array:
+    """What the user's function `name` returned, as a float vector."""
+    vector = jnp.asarray(result, float)
+    if vector.ndim != 1:
+        raise ValueError(f"{name} must return a vector, got shape {vector.shape}")
+    return vector

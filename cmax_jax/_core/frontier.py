@@ -69,7 +69,9 @@ class FlatFrontier(NamedTuple):
         """Room for the children of that many expansions in each tree."""
         size, keys = expansions * num_actions, roots.vertex.key
         return FlatFrontier(
-            stored=trees.zeros(jax.vmap(lambda root: trees.zeros(root, num_actions))(roots), expansions),
+            stored=trees.zeros(
+                jax.vmap(lambda root: trees.zeros(root, num_actions))(roots), expansions
+            ),
             keys=trees.zeros(list(keys.T), size),
             priorities=trees.zeros(_priority(roots), size),
             order=jnp.full((size, len(keys)), _NEVER, jnp.int32),
@@ -144,7 +146,9 @@ class IndexedFrontier(NamedTuple):
                 groups = -(-groups // _FAN_OUT)
                 closed = _entry(root, jnp.int32(0), jnp.bool_(False))
                 levels.append(trees.repeat(closed, groups * _FAN_OUT).at[0].set(entry))
-            return IndexedFrontier(trees.put(trees.zeros(root, size), jnp.int32(0), root), index, levels)
+            return IndexedFrontier(
+                trees.put(trees.zeros(root, size), jnp.int32(0), root), index, levels
+            )
 
         return jax.vmap(plant)(roots)
 
@@ -179,7 +183,9 @@ class IndexedFrontier(NamedTuple):
 
         # Unchanged children stand in for the parent, whose entry is closed.
         entries = jax.vmap(_entry)(children, rows, changed)
-        entries = jnp.append(entries, _entry(trees.take(children, 0), parent, jnp.bool_(False))[None], 0)
+        entries = jnp.append(
+            entries, _entry(trees.take(children, 0), parent, jnp.bool_(False))[None], 0
+        )
         rows, levels = jnp.append(jnp.where(changed, rows, parent), parent), []
         for level in self.levels:
             levels.append(trees.put(level, rows, entries))

@@ -46,6 +46,10 @@ class PlanKeeper:
         """That of a step that does search."""
         return self.planner.work
 
+    def differ(self, a: State, b: State) -> jax.Array:
+        """Whether a prediction counts as wrong."""
+        return self.planner.differ(a, b)
+
     def init(self, context: Context, start: State) -> tuple[Learnt, Route]:
         """The planner's stores, and no plan."""
         length, zero = self.planner.expansions, jnp.int32(0)
@@ -65,12 +69,16 @@ class PlanKeeper:
 
         def replan(loop: tuple[jax.Array, jax.Array, Learnt, Route]) -> tuple:
             needed, status, learnt, route = loop
-            learnt, found, info = self.planner.decide(learnt, context._replace(active=needed), state)
+            learnt, found, info = self.planner.decide(
+                learnt, context._replace(active=needed), state
+            )
             path, moves = backtrack(found, len(route.actions))
             rest = wide.subtract(trees.repeat(found.value, len(route.actions)), path.g).high
             complete = found.best.vertex.terminal & (info.status == Status.RUNNING)
             fresh = Route(
-                states=jax.tree.map(lambda a, b: jnp.concatenate([a[None], b]), state, path.vertex.state),
+                states=jax.tree.map(
+                    lambda a, b: jnp.concatenate([a[None], b]), state, path.vertex.state
+                ),
                 actions=path.action,
                 values=jnp.append(info.value, rest[:-1]),
                 position=jnp.int32(0),

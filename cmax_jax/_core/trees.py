@@ -55,7 +55,7 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
     """Leaves as strongly typed arrays; weak types would compile a loop's body twice."""
 
     def convert(leaf: Any) -> jax.Array:
-        if isinstance(leaf, jax.Array) and not leaf.weak_type:
+        if isinstance(leaf, jax.Array) and not jax.typeof(leaf).weak_type:
             return leaf
         if not isinstance(leaf, jax.Array | np.ndarray | np.generic | int | float):
             raise TypeError(f"{name} must hold arrays or numbers, got {type(leaf).__name__}")

@@ -123,7 +123,9 @@ def _evaluate(traced: Any, *operands: jax.Array) -> list[jax.Array]:
         elif primitive.name in _CALLS:
             outputs = _evaluate(equation.params[_CALLS[primitive.name]], *inputs)
         else:
-            outputs = primitive.bind(*inputs, **{k: _rewrite(v) for k, v in equation.params.items()})
+            outputs = primitive.bind(
+                *inputs, **{k: _rewrite(v) for k, v in equation.params.items()}
+            )
         outputs = outputs if primitive.multiple_results else [outputs]
         known.update(zip(equation.outvars, outputs, strict=True))
     return [read(variable) for variable in jaxpr.outvars]

@@ -89,7 +89,11 @@ def _scatter(
         mode="clip" if params["mode"] == lax.GatherScatterMode.CLIP else "fill",
         fill_value=-1,
     )
-    hits, flat, values = positions[:, None] == targets.reshape(1, -1), operand.ravel(), updates.ravel()
+    hits, flat, values = (
+        positions[:, None] == targets.reshape(1, -1),
+        operand.ravel(),
+        updates.ravel(),
+    )
     if combine == "add":
         flat += jnp.where(hits, values[None], 0).sum(axis=1, dtype=flat.dtype)
     elif combine == "multiply":

@@ -45,7 +45,9 @@ class ExactSet:
         key = model.key(move.state)
         taken = jnp.arange(model.num_actions, dtype=jnp.int32) == move.action
         entry = trees.repeat((jnp.bool_(True), note), model.num_actions)
-        return store.write(*trees.repeat((key, trees.select(taken, entry, store.read(key)), mask), 1))
+        return store.write(
+            *trees.repeat((key, trees.select(taken, entry, store.read(key)), mask), 1)
+        )
 
 
 class Spheres(NamedTuple):
@@ -137,7 +139,11 @@ class Hyperspheres:
             distances = jnp.where(in_use, distances, jnp.inf)
             closest = distances.min(axis=1)
             row = first + jax.lax.argmin(distances, 1, jnp.int32)
-            return scanned + size, jnp.fmin(closest, least), jnp.where(closest < least, row, nearest)
+            return (
+                scanned + size,
+                jnp.fmin(closest, least),
+                jnp.where(closest < least, row, nearest),
+            )
 
         none = jnp.zeros_like(store.counts)
         start = (jnp.int32(0), jnp.full(none.shape, jnp.inf, float), none)

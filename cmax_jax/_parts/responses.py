@@ -73,3 +73,24 @@ class Redirect(_OnIncorrectSet):
     ) -> tuple[Any, jax.Array]:
         """Notes the state reached."""
         return self._renote(model, store, context, surprise, surprise.move.next_state)
+
+
+@dataclasses.dataclass(frozen=True)
+class Reprice(_OnIncorrectSet):
+    """CMAX++: learn what the move is really worth, and plan no further than it."""
+
+    def init(self, model: CheckedModel, context: Context, start: State) -> PyTree:
+        """An empty set, whose notes are Q-values."""
+        return self.incorrect.init(model, start, wide.widen(0))
+
+    def revise(self, model: CheckedModel, store: Any, state: State, edges: Edges) -> Edges:
+        """A wrong move becomes a leaf of priority g + Q."""
+        known, worth = self.incorrect.read(model, store, state)
+        known &= jnp.isfinite(edges.costs.high)
+        return edges._replace(costs=trees.select(known, worth, edges.costs), to_goal=known)
+
+    def learn(
+        self, model: CheckedModel, store: Any, context: Context, surprise: Surprise
+    ) -> tuple[Any, jax.Array]:
+        """Sets Q to the move's cost plus V of the state reached."""
+        return self._renote(model, store, context, surprise, surprise.cost_to_go())

@@ -52,11 +52,11 @@ class RunFolder:
 
     def save(self, table: np.ndarray) -> None:
         """Stores a finished chunk."""
-        write_atomically(self._chunk(table["seed"]), results.to_csv(table))
+        write_atomically(self._chunk(table["seed"]), results.to_csv(results.records(table)))
 
     def finish(self, table: np.ndarray) -> None:
         """Writes all the trials as one file."""
-        write_atomically(self.path / "trials.csv", results.to_csv(table))
+        write_atomically(self.path / "trials.csv", results.to_csv(results.records(table)))
         remove_partial_files(self.path)
         remove_partial_files(self.path / "chunks")
 

@@ -63,7 +63,9 @@ class Outcome:
         wrong_moves: How many of them the model got wrong.
         simulated: How many transitions the model computed, as a float.
         state: The last state.
-        trajectory: A `Trajectory` if one was asked for.
+        costs: For a repeated task, `float[repeats]`: the cost of each repetition, or NaN if it did
+            not reach the goal. The fields above then cover all the repetitions.
+        trajectory: A `Trajectory` of the first repetition, if one was asked for.
     """
 
     status: jax.Array
@@ -72,7 +74,18 @@ class Outcome:
     wrong_moves: jax.Array
     simulated: jax.Array
     state: State
+    costs: jax.Array | None = None
     trajectory: Trajectory | None = None
+
+
+class Repetitions(NamedTuple):
+    """Where a repeated task stands."""
+
+    world: PyTree  # as it was at the start
+    finished: jax.Array
+    steps_before: jax.Array
+    cost_before: Wide
+    costs: jax.Array
 
 
 class Lane(NamedTuple):
@@ -86,6 +99,7 @@ class Lane(NamedTuple):
     cost: Wide
     wrong_moves: jax.Array
     simulated: jax.Array
+    repetitions: Repetitions | None
 
     @property
     def running(self) -> jax.Array:
@@ -94,18 +108,19 @@ class Lane(NamedTuple):
 
     def outcome(self) -> Outcome:
         """The result so far."""
-        return Outcome(
-            self.status, self.steps, self.cost.high, self.wrong_moves, self.simulated, self.state
-        )
+        totals = self.steps, self.cost.high, self.wrong_moves, self.simulated
+        costs = self.repetitions.costs if self.repetitions else None
+        return Outcome(self.status, *totals, self.state, costs)
 
 
 @dataclasses.dataclass(frozen=True)
 class Loop:
-    """An agent, the truth, and a limit."""
+    """An agent, the truth, a limit for each repetition, and their number."""
 
     agent: Agent
     world_step: WorldStep
     max_steps: int
+    repeats: int
 
     def begin(self, trial: Trial) -> Lane:
         """The lane before its first move."""
@@ -113,7 +128,11 @@ class Loop:
         world, start = trees.as_arrays("world", trial.world), memory.start
         zero = jnp.int32(0)
         status = self._status(memory, start, zero, jnp.int32(Status.RUNNING))
-        return Lane(memory, world, start, status, zero, wide.widen(0), zero, jnp.zeros((), float))
+        nothing, repetitions = wide.widen(0), None
+        if self.repeats > 1:
+            costs = jnp.full(self.repeats, jnp.where(status == Status.GOAL, 0, jnp.nan), float)
+            repetitions = Repetitions(world, zero, zero, nothing, costs)
+        return Lane(memory, world, start, status, zero, nothing, zero, nothing.high, repetitions)
 
     def step(self, lane: Lane) -> tuple[Lane, Trajectory]:
         """Acts, moves and observes; returns the move as one row. An ended lane keeps its result."""
@@ -127,8 +146,10 @@ class Loop:
 
         steps = lane.steps + moves
         cost = self.agent._policy.model.cost(memory.params, lane.state, jnp.maximum(action, 0))
-        status = jnp.where(moves, self._status(memory, reached, steps, seen.status), chosen.status)
-        lane = Lane(
+        this_time = steps - (lane.repetitions.steps_before if lane.repetitions else 0)
+        status = self._status(memory, reached, this_time, seen.status)
+        status = jnp.where(moves, status, chosen.status)
+        lane = lane._replace(
             memory=memory,
             world=world,
             state=trees.select(moves, reached, lane.state),
@@ -138,6 +159,9 @@ class Loop:
             wrong_moves=lane.wrong_moves + seen.wrong,
             simulated=lane.simulated + (chosen.simulated + seen.simulated).astype(float),
         )
+        if lane.repetitions:
+            action = jnp.where(lane.repetitions.finished == 0, action, -1)
+            lane = self._repeat(lane, lane.repetitions, moves & (status == Status.GOAL))
         return lane, Trajectory(reached, action, seen.wrong, seen.predicted, chosen.plan)
 
     def blank_trajectory(self, trial: Trial, length: int) -> Trajectory:
@@ -149,6 +173,18 @@ class Loop:
             states=trees.put(trees.zeros(start, length + 1), jnp.int32(0), start),
             actions=jnp.full(length, -1, jnp.int32),
         )
+
+    def _repeat(self, lane: Lane, so_far: Repetitions, arrived: jax.Array) -> Lane:
+        """Books a finished repetition, and puts the robot and the world back for the next."""
+        cost = wide.subtract(lane.cost, so_far.cost_before).high
+        finished = so_far.finished + arrived
+        again = arrived & (finished < self.repeats)
+        start = so_far.world, lane.memory.start, jnp.int32(Status.RUNNING)
+        world, state, status = trees.select(again, start, (lane.world, lane.state, lane.status))
+        before = trees.select(arrived, (lane.steps, lane.cost), tuple(so_far[2:4]))
+        costs = trees.put(so_far.costs, so_far.finished, cost, arrived)
+        repetitions = Repetitions(so_far.world, finished, before[0], before[1], costs)
+        return lane._replace(world=world, state=state, status=status, repetitions=repetitions)
 
     def _move(self, lane: Lane, action: jax.Array) -> tuple[PyTree, State]:
         result = self.world_step(lane.world, lane.state, action)
@@ -181,6 +217,8 @@ def write_move(
             return column
         # The column of states is one longer than the others: it begins with the start.
         row = steps - 1 + length - trajectory.actions.shape[-1]
-        return column.at[(*trial, jnp.where(move.actions >= 0, row, length))].set(value, mode="drop")
+        return column.at[(*trial, jnp.where(move.actions >= 0, row, length))].set(
+            value, mode="drop"
+        )
 
     return jax.tree.map(write, trajectory, move)

@@ -42,12 +42,14 @@ class Pool:
 
     def start(self, lanes: int, room: int, recorded: int, length: int) -> PoolState:
         """Vacant lanes, `room` for outcomes, and `length` moves of the first `recorded` trials."""
-        lane, trajectories = self.lane_shapes(), None
+        # A vacant lane is stepped too, so it holds a real trial: zeros may not be valid input.
+        lane = self.loop.begin(self.fetch(jnp.int32(0)))._replace(status=jnp.int32(Status.GOAL))
+        trajectories = None
         if recorded:
             blank = jax.vmap(lambda number: self.loop.blank_trajectory(self.fetch(number), length))
             trajectories = blank(jnp.arange(recorded, dtype=jnp.int32))
         return PoolState(
-            lanes=trees.zeros(lane, lanes)._replace(status=jnp.full(lanes, Status.GOAL, jnp.int32)),
+            lanes=trees.repeat(lane, lanes),
             occupant=jnp.full(lanes, _VACANT, jnp.int32),
             started=jnp.int32(0),
             finished=jnp.int32(0),

@@ -15,7 +15,13 @@ from cmax_jax._run.pool import Pool
 
 
 def rollout(
-    agent: Agent, world_step: WorldStep, trial: Trial, max_steps: int = 1000, *, record: bool = False
+    agent: Agent,
+    world_step: WorldStep,
+    trial: Trial,
+    max_steps: int = 1000,
+    *,
+    record: bool = False,
+    repeats: int = 1,
 ) -> Outcome:
     """Runs one trial to its end.
 
@@ -25,8 +31,11 @@ def rollout(
         trial: The task and the world.
         max_steps: The most moves to execute.
         record: Whether to return the trajectory.
+        repeats: How often to do the task, keeping the memory. `max_steps` applies to each time.
     """
-    return _rollout(checked_loop(agent, world_step, max_steps), _as_arrays("trial", trial), record)
+    return _rollout(
+        checked_loop(agent, world_step, max_steps, repeats), _as_arrays("trial", trial), record
+    )
 
 
 def rollout_batch(
@@ -36,6 +45,7 @@ def rollout_batch(
     max_steps: int = 1000,
     *,
     record: bool = False,
+    repeats: int = 1,
     lanes: int | None = None,
 ) -> Outcome:
     """Runs trials stacked along a leading axis, each as `rollout` would.
@@ -46,20 +56,22 @@ def rollout_batch(
         trials: A `Trial` whose every array has the same leading axis.
         max_steps: The most moves to execute in each trial.
         record: Whether to return the trajectories.
+        repeats: How often to do each task, keeping the memory.
         lanes: How many trials are in flight at once. Chosen for the device if omitted.
     """
-    loop, trials = checked_loop(agent, world_step, max_steps), _as_arrays("trials", trials)
+    loop, trials = checked_loop(agent, world_step, max_steps, repeats), _as_arrays("trials", trials)
     if lanes is not None:
         checks.check_count("lanes", lanes)
     return _rollout_batch(loop, trials, _batch_size(trials), record, lanes)
 
 
-def checked_loop(agent: Agent, world_step: WorldStep, max_steps: int) -> Loop:
+def checked_loop(agent: Agent, world_step: WorldStep, max_steps: int, repeats: int) -> Loop:
     """The loop, once its arguments make sense."""
     checks.check_instance("agent", agent, Agent)
     checks.check_function("world_step", world_step)
     checks.check_count("max_steps", max_steps, least=0)
-    return Loop(agent, world_step, int(max_steps))
+    checks.check_count("repeats", repeats, most=checks.MAX_COUNT // max(max_steps, 1))
+    return Loop(agent, world_step, int(max_steps), int(repeats))
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2))
@@ -74,7 +86,9 @@ def _rollout(loop: Loop, trial: Trial, record: bool) -> Outcome:
 
 
 @functools.partial(jax.jit, static_argnums=(0, 2, 3, 4))
-def _rollout_batch(loop: Loop, trials: Trial, count: int, record: bool, lanes: int | None) -> Outcome:
+def _rollout_batch(
+    loop: Loop, trials: Trial, count: int, record: bool, lanes: int | None
+) -> Outcome:
     pool = Pool(loop, lambda number: jax.tree.map(lambda leaf: leaf[number], trials), count)
     lanes = sizing.choose_lanes(pool, count, lanes)
     state = pool.advance(pool.start(lanes, count, count * record, loop.max_steps))

@@ -50,6 +50,7 @@ class ShardedRunner:
         *,
         max_steps: int,
         num_seeds: int,
+        repeats: int = 1,
         variables: tuple[str, ...] = (),
         record: bool = False,
         devices: int | None = None,
@@ -58,7 +59,7 @@ class ShardedRunner:
     ) -> None:
         self._domain, self._recipe, self._max_steps = domain, recipe, max_steps
         self._variables, self._record = variables, record
-        self._agent = recipe()
+        self._agent, self._repeats = recipe(), repeats
         used = jax.local_devices()[: min(devices or num_seeds, num_seeds)]
         self.devices = len(used)
         self._sharding = NamedSharding(Mesh(np.array(used), ("device",)), PartitionSpec("device"))
@@ -70,8 +71,9 @@ class ShardedRunner:
         self.lanes = sizing.choose_lanes(pool, share, lanes, budget)
         self.compile_seconds = 0.0
 
-    def compile(self) -> None:
+    def compile(self, optimize: bool = True) -> None:
         """Traces and compiles. A mistake in the domain's functions is raised here."""
+        options = None if optimize else {"xla_backend_optimization_level": 0}
         began = time.perf_counter()
         length = min(self._max_steps, _MAX_RECORDED)
 
@@ -82,9 +84,11 @@ class ShardedRunner:
             return self._pool(job).advance(state, rounds)
 
         job = self._job(np.zeros(1, int), dict.fromkeys(self._variables, 1.0))
-        self._start = jax.jit(self._on_each_device(start)).lower(job).compile()
+        self._start = jax.jit(self._on_each_device(start)).lower(job).compile(options)
         step = jax.jit(self._on_each_device(advance), donate_argnums=0)
-        self._advance = step.lower(self._start.out_info, job, self._spread(np.int32(1))).compile()
+        self._advance = step.lower(self._start.out_info, job, self._spread(np.int32(1))).compile(
+            options
+        )
         self.compile_seconds = time.perf_counter() - began
 
     def run(self, seeds: np.ndarray, values: Mapping[str, float]) -> Iterator[Snapshot]:
@@ -110,7 +114,8 @@ class ShardedRunner:
             return trial
 
         agent = self._recipe(**job.variables) if job.variables else self._agent
-        return Pool(checked_loop(agent, self._domain.world_step, self._max_steps), fetch, job.count)
+        loop = checked_loop(agent, self._domain.world_step, self._max_steps, self._repeats)
+        return Pool(loop, fetch, job.count)
 
     def _on_each_device(self, function: Callable[..., PoolState]) -> Callable[..., PoolState]:
         def local(*arguments: PyTree) -> PoolState:

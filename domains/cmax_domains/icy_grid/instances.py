@@ -73,4 +73,6 @@ def load(path: Path, ice: float, size: int) -> Instance:
     for name, ends in zip(names[1:], (starts, goals), strict=True):
         if ends.shape != (len(cells), 2) or not np.isin(ends, np.arange(size)).all():
             raise ValueError(f"{path}: {name} must hold {len(cells)} cells of the grid")
-    return Instance(*map(jnp.asarray, (cells != 0, starts.astype(np.int32), goals.astype(np.int32))))
+    return Instance(
+        *map(jnp.asarray, (cells != 0, starts.astype(np.int32), goals.astype(np.int32)))
+    )

@@ -68,11 +68,19 @@ def domain(
     def optimal_cost(seed: jax.Array) -> jax.Array:
         trial, truth = make_trial(seed), dataclasses.replace(model, step=true_step)
         cells = jnp.indices((size, size), jnp.int32).reshape(2, -1).T
-        return cx.cost_to_go(truth, cells, trial.goal, trial.world)[trial.start[0] * size + trial.start[1]]
+        return cx.cost_to_go(truth, cells, trial.goal, trial.world)[
+            trial.start[0] * size + trial.start[1]
+        ]
 
+    penalty = float(size * size)
     paper = {
-        "cmax": partial(cx.cmax, model, expansions=5, penalty=float(size * size)),
+        "cmax": partial(cx.cmax, model, expansions=5, penalty=penalty),
         "rtaa": partial(cx.rtaa, model, expansions=5),
+        "q-learning": partial(cx.q_learning, model, epsilon=0.3),
+        "cmax++": partial(cx.cmaxpp, model, expansions=5),
+        "adaptive": partial(
+            cx.adaptive, model, expansions=5, penalty=penalty, slack=4.0, decay=0.5
+        ),
     }
     return cx.Domain(
         model=model,
@@ -87,7 +95,9 @@ def domain(
     )
 
 
-def _draw(figure: Any, trial: cx.Trial, moves: cx.Trajectory, settings: Mapping[str, float]) -> None:
+def _draw(
+    figure: Any, trial: cx.Trial, moves: cx.Trajectory, settings: Mapping[str, float]
+) -> None:
     axes = figure.subplots()
     _drawing.draw_cells(axes, trial.world, "#c9e6f7", "ice (not in the model)")
     _drawing.draw_route(axes, moves.states, moves.plans, np.asarray(moves.wrong))

@@ -125,7 +125,9 @@ def _integer(path: Path, number: int, name: str, text: str) -> int:
     try:
         return int(text)
     except ValueError:
-        raise _error(path, number, f"{name} must be a whole number, found {_quoted(text)}") from None
+        raise _error(
+            path, number, f"{name} must be a whole number, found {_quoted(text)}"
+        ) from None
 
 
 def _is_number(text: str) -> bool:

@@ -46,7 +46,9 @@ def domain(map: Path, scen: Path, known: bool = False) -> cx.Domain:
 
     def draw(figure: Any, trial: cx.Trial, moves: cx.Trajectory, _: Mapping[str, float]) -> None:
         axes = figure.subplots()
-        _drawing.draw_cells(axes, ~passable, "#b8bfc7", "walls" + " (not in the model)" * (not known))
+        _drawing.draw_cells(
+            axes, ~passable, "#b8bfc7", "walls" + " (not in the model)" * (not known)
+        )
         _drawing.draw_route(axes, moves.states, moves.plans, np.asarray(moves.wrong))
         _drawing.mark_goal(axes, trial.goal)
         _drawing.add_legend(axes)

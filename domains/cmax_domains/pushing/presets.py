@@ -1,48 +1,97 @@
 """The agents for pushing, and their settings."""
 
 from functools import partial
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 
 import cmax_jax as cx
+from cmax_domains.pushing import physics
 
-_CACHE = 2**15
-_DISTANCE_SCALE = 0.2
+_THRESHOLD = 0.01
+_DISTANCE_SCALE = 0.1
 
 
 def presets(model: cx.Model, true_model: cx.Model) -> dict[str, dict[str, partial[cx.Agent]]]:
     """Preset, then agent, to the function that builds it."""
-    learning = {
+    learning: dict[str, Any] = {
         "updates": 5,
         "batch_size": 64,
         "learning_rate": 1e-3,
-        "l2": 1e-2,
+        "weight_decay": 1e-2,
         "hindsight": 0.8,
-        "cache": _CACHE,
+        "cache": 2**15,
     }
     search = {"expansions": 5, **learning}
-    spheres = {"radius": 0.02, "threshold": 0.01, "penalty": 1e4}
+    spheres = {"radius": 0.02, "threshold": _THRESHOLD, "penalty": 1e4}
     paper = {
         "cmax": partial(_algorithm_3, model, **search, **spheres),
+        "q-learning": partial(_q_learning, model, epsilon=0.1, polyak=0.9, **learning),
+        "model-nn": partial(_model_nn, model, **search),
+        "model-knn": partial(_model_knn, model, radius=0.02, **search),
+        # No error on the table is as large as this threshold, so nothing is ever penalised.
+        "true-model": partial(_algorithm_3, true_model, **search, **spheres | {"threshold": 2.0}),
     }
     return {"paper": paper}
 
 
-def _algorithm_3(
-    model: cx.Model, *, expansions: int, radius: float, threshold: float, penalty: float, cache: int, **learning: float
-) -> cx.Agent:
-    values, replay = _learning(**learning)
+def _algorithm_3(model: cx.Model, *, radius: float, threshold: float, **settings: Any) -> cx.Agent:
     spheres = cx.Hyperspheres(radius=radius, threshold=threshold, metric=distance)
-    return cx.cmax(
-        model, expansions, penalty, incorrect=spheres, values=values, replay=replay, cache=cache
+    return cx.cmax(model, incorrect=spheres, **_with_network(**settings))
+
+
+def _q_learning(model: cx.Model, **settings: Any) -> cx.Agent:
+    # This threshold covers the yaw too, and only decides which moves the picture marks.
+    return cx.q_learning(model, threshold=0.1, **_with_network(**settings))
+
+
+def _model_nn(model: cx.Model, **settings: Any) -> cx.Agent:
+    correction = cx.NetworkCorrection(
+        network=cx.Network(
+            hidden=(32, 32),
+            learning_rate=settings["learning_rate"],
+            weight_decay=settings["weight_decay"],
+        ),
+        input_scale=0.1,
+        output_scale=physics.STRIDE,
+        updates=settings["updates"],
+        batch_size=settings["batch_size"],
+        **_RESIDUAL,
     )
+    return cx.rtaa(model, correction=correction, **_with_network(**settings))
 
 
-def _learning(updates, batch_size, learning_rate, l2, hindsight):
-    values = cx.MLPValues(features=features, learning_rate=learning_rate, l2=l2)
-    replay = cx.Replay(updates=updates, batch_size=batch_size, hindsight=hindsight, achieved_goal=lambda state: state[2:4])
-    return values, replay
+def _model_knn(model: cx.Model, *, radius: float, **settings: Any) -> cx.Agent:
+    correction = cx.NeighborCorrection(radius=radius, **_RESIDUAL)
+    return cx.rtaa(model, correction=correction, **_with_network(**settings))
+
+
+_RESIDUAL: dict[str, Any] = {
+    "coordinates": lambda state: state[:4],
+    "shift": lambda state, residual: physics.snap(state + jnp.append(residual, 0)),
+    "threshold": _THRESHOLD,
+}
+
+
+def _with_network(
+    *,
+    updates: int,
+    batch_size: int,
+    learning_rate: float,
+    weight_decay: float,
+    hindsight: float,
+    **rest: Any,
+) -> dict[str, Any]:
+    """An agent's keywords, with the learning settings turned into its values and replay."""
+    network = cx.Network(learning_rate=learning_rate, weight_decay=weight_decay)
+    replay = cx.Replay(
+        updates=updates,
+        batch_size=batch_size,
+        hindsight=hindsight,
+        achieved_goal=lambda state: state[2:4],
+    )
+    return {"values": cx.MLPValues(features=features, network=network), "replay": replay, **rest}
 
 
 def distance(a: jax.Array, b: jax.Array) -> jax.Array:

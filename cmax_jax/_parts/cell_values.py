@@ -1,0 +1,61 @@
+"""Cost-to-go for continuous states, as a table over coarse cells."""
+
+import dataclasses
+from collections.abc import Callable
+
+import jax
+import jax.numpy as jnp
+
+from cmax_jax._core import checks, trees, wide
+from cmax_jax._core.agent import Context
+from cmax_jax._core.model import CheckedModel
+from cmax_jax._core.parts import Targets
+from cmax_jax._core.types import PyTree, Scalar, State
+from cmax_jax._core.wide import Wide
+from cmax_jax._parts.tables import Table, largest_of_equals
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class CellValues:
+    """The heuristic plus a correction that the states of a cell share.
+
+    A continuous state is never visited twice, so an exact table would learn nothing of use. Every
+    search raises the cells of its closed list to the largest correction that it found in them.
+
+    Attributes:
+        cell: `(state) -> array or pytree`, equal for the states of one cell.
+        capacity: The most cells.
+        max_target: Targets are clipped to this, so that a penalty does not condemn a whole cell.
+    """
+
+    cell: Callable[[State], PyTree]
+    capacity: int = 2**16
+    max_target: Scalar = 1e4
+    is_table = True
+
+    def __post_init__(self) -> None:
+        checks.check_function("cell", self.cell)
+        checks.check_count("capacity", self.capacity, most=2**28)
+        checks.check_number("max_target", self.max_target)
+
+    def init(self, model: CheckedModel, context: Context, start: State) -> Table:
+        """No corrections."""
+        return Table.empty(self._key(start), jnp.zeros((), float), None, self.capacity)
+
+    def read(self, model: CheckedModel, store: Table, goal: PyTree, state: State) -> Wide:
+        """The cost-to-go of one state."""
+        return wide.widen(model.heuristic(goal, state) + store.read(self._key(state)))
+
+    def update(
+        self, model: CheckedModel, store: Table, targets: Targets
+    ) -> tuple[Table, jax.Array]:
+        """Raises the corrections."""
+        initial = jax.vmap(jax.vmap(model.heuristic, (None, 0)))(targets.goals, targets.states)
+        wanted = jnp.minimum(targets.values.high, self.max_target) - initial
+        states, wanted, mask = trees.merge_leading((targets.states, wanted, targets.mask))
+        keys = jax.vmap(self._key)(states)
+        mask &= wanted > jax.vmap(store.read)(keys)
+        return store.write(keys, wanted, largest_of_equals(keys, wide.widen(wanted), mask))
+
+    def _key(self, state: State) -> jax.Array:
+        return trees.fingerprint(trees.as_arrays("cell's result", self.cell(state)))

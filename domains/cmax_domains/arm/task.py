@@ -1,0 +1,148 @@
+"""The reaching task. A state is each joint's position in bins, and a goal is a point in metres.
+
+States are floats so that a real arm can report what it reads; the model rounds them.
+"""
+
+from collections.abc import Mapping
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import mujoco
+import numpy as np
+
+import cmax_jax as cx
+from cmax_domains import _drawing
+from cmax_domains._physics import Motion, at_rest, simulator
+from cmax_domains.arm.chain import BINS, SUBSTEPS, Arm
+from cmax_domains.arm.kinematics import largest_stride, nearest_bins, tip_locator
+
+GOAL_RADIUS = 0.1
+_PR2_STRIDE = 0.268
+
+
+def domain(
+    robot: Path | None = None,
+    tip: str | None = None,
+    broken_joint: str | None = None,
+    healthy: bool = False,
+) -> cx.Domain:
+    """An arm that reaches for a point although one of its joints is dead.
+
+    Args:
+        robot: An MJCF or URDF file. The bundled PR2 arm if omitted.
+        tip: The body of that file that is to reach the goal.
+        broken_joint: The dead joint. By default the PR2's shoulder_lift, and none of your own.
+        healthy: Keep the same instances, but let that joint work.
+    """
+    if robot is None and tip is not None:
+        raise ValueError("tip needs --robot, the file that has it")
+    arm = Arm.pr2() if robot is None else Arm.load(Path(robot), tip)
+    if robot is None and broken_joint is None:
+        broken_joint = "shoulder_lift"
+    dead = None if broken_joint is None else arm.joint_number(broken_joint)
+    locate = tip_locator(arm)
+    stride = _PR2_STRIDE if robot is None else largest_stride(arm, locate)
+    if stride < 1e-6:
+        raise ValueError(f"tip {tip!r} lies on the axes of all its joints, so nothing moves it")
+    joints = len(arm.joints)
+    moves = np.kron(np.eye(joints), [[-1], [1]])
+    simulate = simulator(arm.scene(None if healthy else dead), SUBSTEPS)
+
+    def step(params: None, state: jax.Array, action: jax.Array) -> jax.Array:
+        return nearest_bins(nearest_bins(state) + jnp.asarray(moves)[action])
+
+    def gap(goal: jax.Array, state: jax.Array) -> jax.Array:
+        return jnp.linalg.norm(locate(state) - goal) - GOAL_RADIUS
+
+    def heuristic(goal: jax.Array, state: jax.Array) -> jax.Array:
+        # Rounded, so that float noise does not settle ties between moves that leave the tip still.
+        return jnp.floor(1024 * jnp.maximum(gap(goal, state), 0) / stride) / 1024
+
+    def world_step(world: Motion, state: jax.Array, action: jax.Array) -> tuple[Motion, jax.Array]:
+        world = simulate(world, arm.first_centres + step(None, state, action) * arm.bin_widths)
+        return world, nearest_bins((world.qpos - arm.first_centres) / arm.bin_widths)
+
+    def make_trial(seed: jax.Array) -> cx.Trial:
+        instance_key, agent_key = jax.random.split(jax.random.key(seed))
+        start, target = jax.random.randint(instance_key, (2, joints), 0, BINS, jnp.int32).astype(
+            float
+        )
+        if dead is not None:
+            target = target.at[dead].set(start[dead])
+        world = at_rest(arm.first_centres + start * arm.bin_widths)
+        return cx.Trial(key=agent_key, start=start, goal=locate(target), world=world)
+
+    model = cx.Model(len(moves), step, lambda goal, state: gap(goal, state) <= 0, heuristic)
+    return cx.Domain(
+        model=model,
+        world_step=world_step,
+        make_trial=make_trial,
+        presets=_presets(model),
+        max_steps=300,
+        draw=partial(_draw, arm),
+    )
+
+
+def _presets(model: cx.Model) -> dict[str, dict[str, partial[cx.Agent]]]:
+    learning = {"length_scale": 10.0, "ridge": 1.0, "support": 256, "updates": 5, "batch_size": 64}
+    paper = {
+        "cmax": partial(_algorithm_3, model, expansions=5, radius=1.0, penalty=1e4, **learning),
+        "rtaa": partial(cx.rtaa, model, expansions=5, capacity=2**14),
+    }
+    return {"paper": paper}
+
+
+def _algorithm_3(
+    model: cx.Model,
+    *,
+    radius: float,
+    updates: int,
+    batch_size: int,
+    expansions: int,
+    penalty: float,
+    **kernel: Any,
+) -> cx.Agent:
+    return cx.cmax(
+        model,
+        expansions,
+        penalty,
+        incorrect=cx.Hyperspheres(radius=radius, threshold=0.5, metric=_manhattan, capacity=256),
+        values=cx.KernelValues(**kernel),
+        replay=cx.Replay(updates=updates, batch_size=batch_size, include_latest=True),
+    )
+
+
+def _manhattan(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.abs(jnp.round(a) - jnp.round(b)).sum()
+
+
+def _draw(
+    arm: Arm, figure: Any, trial: cx.Trial, moves: cx.Trajectory, settings: Mapping[str, float]
+) -> None:
+    scene = arm.scene()
+    data = mujoco.MjData(scene)
+
+    def links(state: np.ndarray) -> np.ndarray:
+        data.qpos[:] = arm.first_centres + state * arm.bin_widths
+        mujoco.mj_kinematics(scene, data)
+        return data.xpos[scene.jnt_bodyid[0] :].copy()
+
+    def tips(states: np.ndarray) -> np.ndarray:
+        return np.array([links(state)[-1] for state in states]).reshape(-1, 3)
+
+    axes = figure.add_subplot(projection="3d")
+    first, last = links(moves.states[0]), links(moves.states[-1])
+    axes.plot(*first.T, "o-", color="#c4c9d0", linewidth=5, label="arm at the start")
+    axes.plot(*last.T, "o-", color=_drawing.OBSTACLE, linewidth=5, label="arm now")
+    plans = np.array([tips(plan) for plan in moves.plans[-1:]])
+    _drawing.draw_route(axes, tips(moves.states), plans, np.asarray(moves.wrong), "tip")
+    _drawing.mark_goal(axes, trial.goal)
+    reach = 0.8 * np.linalg.norm(np.diff(first, axis=0), axis=1).sum()
+    x, y, z = (first[0] + first[-1] + trial.goal)[:, None] / 3 + [-reach, reach]
+    axes.set(
+        xlim=x, ylim=y, zlim=z, xlabel="x, m", ylabel="y, m", zlabel="z, m", box_aspect=(1, 1, 1)
+    )
+    _drawing.add_legend(axes)

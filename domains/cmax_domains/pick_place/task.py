@@ -1,0 +1,92 @@
+"""The pick and place task. A state is `int32[3]`: the cell of the wrist's centre."""
+
+import dataclasses
+from collections.abc import Mapping
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+import cmax_jax as cx
+from cmax_domains import _drawing
+from cmax_domains.pick_place import statics
+from cmax_domains.pick_place.statics import CELLS, SIDE
+
+START, GOAL = np.array([15, 3, 0], np.int32), np.array([15, 17, 0], np.int32)
+BOX = np.array([[9, 5, 0], [19, 15, 5]])
+MOVES = np.kron(np.eye(3), [[-1], [1]]).astype(np.int32)
+_MAX_PAYLOAD = 1000
+
+
+def domain(payload: float = 1.2) -> cx.Domain:
+    """Carrying an object round a box. The model knows the box, but not the object's weight.
+
+    Args:
+        payload: The object's mass in kg.
+    """
+    if not 0 <= payload <= _MAX_PAYLOAD:
+        raise ValueError(f"payload must be from 0 to {_MAX_PAYLOAD} kg, got {payload}")
+    scene = statics.loaded_arm(payload)
+    angles = statics.poses(statics.ORIGIN + CELLS * statics.SPACING)
+    in_box = ((BOX[0] <= CELLS) & (BOX[1] >= CELLS)).all(axis=1)
+    free = statics.within_limits(scene, angles) & ~in_box
+    torques = statics.holding_torques(scene, angles)
+    holdable = (np.abs(torques) <= scene.jnt_actfrcrange[:, 1]).all(axis=1)
+
+    def index(state: jax.Array) -> jax.Array:
+        return (state[0] * SIDE + state[1]) * SIDE + state[2]
+
+    def move_within(cells: np.ndarray, state: jax.Array, action: jax.Array) -> jax.Array:
+        target = jnp.clip(state + jnp.asarray(MOVES)[action], 0, SIDE - 1)
+        return jnp.where(jnp.asarray(cells)[index(target)], target, state)
+
+    def model_within(cells: np.ndarray) -> cx.Model:
+        """With its own exact cost-to-go for a heuristic."""
+        model = cx.Model(
+            num_actions=len(MOVES),
+            step=lambda params, state, action: move_within(cells, state, action),
+            is_goal=lambda goal, state: index(state) == index(goal),
+            heuristic=lambda goal, state: 0,
+            num_states=len(CELLS),
+            index=index,
+        )
+        exact = jax.jit(partial(cx.cost_to_go, model))(CELLS, GOAL)
+        return dataclasses.replace(model, heuristic=lambda goal, state: exact[index(state)])
+
+    model, truth = model_within(free), model_within(free & holdable)
+    paper = {
+        "cmax": partial(cx.cmax, model, expansions=3, penalty=float(len(CELLS))),
+        "rtaa": partial(cx.rtaa, model, expansions=3),
+        "true-model": partial(cx.rtaa, truth, expansions=3),
+    }
+    return cx.Domain(
+        model=model,
+        world_step=lambda world, state, action: (world, truth.step(None, state, action)),
+        make_trial=lambda seed: cx.Trial(jax.random.key(seed), START, GOAL),
+        presets={"paper": paper},
+        seeds=1,
+        optimal_cost=lambda seed: truth.heuristic(GOAL, START),
+        draw=partial(_draw, CELLS[free & ~holdable]),
+    )
+
+
+def _draw(
+    too_heavy: np.ndarray,
+    figure: Any,
+    trial: cx.Trial,
+    moves: cx.Trajectory,
+    _: Mapping[str, float],
+) -> None:
+    axes = figure.add_subplot(projection="3d", computed_zorder=False)
+    axes.bar3d(*BOX[0] - 0.5, *BOX[1] - BOX[0] + 1, color=_drawing.OBSTACLE, alpha=0.25)
+    axes.plot([], [], [], "s", color=_drawing.OBSTACLE, label="box (in the model)")
+    axes.plot(
+        *too_heavy.T, ".", color="#8250df", markersize=1.5, alpha=0.3, label="too heavy to hold"
+    )
+    _drawing.draw_route(axes, moves.states, moves.plans, np.asarray(moves.wrong), "wrist")
+    _drawing.mark_goal(axes, trial.goal)
+    axes.set(xlim=(0, SIDE), ylim=(0, SIDE), zlim=(0, SIDE), xlabel="x", ylabel="y", zlabel="z")
+    axes.view_init(elev=22, azim=-155)
+    _drawing.add_legend(axes)

@@ -1,0 +1,196 @@
+import json
+import os
+import signal
+import socket
+import subprocess
+import sys
+import time
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from PIL import Image
+
+import cmax_jax as cx
+from cmax_domains import icy_grid
+
+SMALL = ("run", "icy-grid", "--size", "20", "--ice", "0.7", "--seeds", "200")
+
+
+def contents(folder):
+    return {str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
+
+
+def test_a_run_reports_stores_and_continues(cmax_command, tmp_path):
+    code, out, _ = cmax_command(*SMALL, "--first-seed", 7, "--json", "--out", tmp_path)
+    report = json.loads(out)
+    domain = icy_grid.domain(0.7, 20)
+    trials = jax.vmap(domain.make_trial)(jnp.arange(7, 207))
+    steps = cx.rollout_batch(domain.recipe()(), domain.world_step, trials, 100_000).steps.tolist()
+    assert code == 0
+    assert [(t["seed"], t["status"], t["steps"], t["cost"]) for t in report["trials"]] == [
+        (seed, "goal", n, n) for seed, n in enumerate(steps, start=7)
+    ]
+    assert report["summary"]["steps"] == pytest.approx(
+        {"mean": np.mean(steps), "error": np.std(steps, ddof=1) / 200**0.5}
+    )
+    assert (
+        np.loadtxt(tmp_path / "trials.csv", int, delimiter=",", skiprows=1, usecols=2).tolist()
+        == steps
+    )
+    record = json.loads((tmp_path / "run.json").read_text())
+    assert (record["settings"]["options"]["ice"], record["versions"]["jax"]) == (
+        0.7,
+        jax.__version__,
+    )
+    assert np.array(Image.open(tmp_path / "trial.png")).std() > 10
+
+    whole = contents(tmp_path)
+    for name in ("trials.csv", "trial.png", "chunks/0000000007.csv", "chunks/0000000100.csv"):
+        (tmp_path / name).unlink()
+    code, out, _ = cmax_command(
+        *SMALL, "--first-seed", 7, "--out", tmp_path, "--devices", 1, "--lanes", 2
+    )
+    assert (code, contents(tmp_path)) == (0, whole)
+    assert "200 of 200 (100%)" in out
+    assert "194 trials finished earlier" in out
+
+    code, _, err = cmax_command(*SMALL, "--first-seed", 7, "--out", tmp_path, "--expansions", 4)
+    assert (code, contents(tmp_path)) == (2, whole)
+    assert "expansions was 5 and is now 4" in err
+
+    (tmp_path / "chunks/0000000100.csv").write_text("seed\n")
+    code, _, err = cmax_command(*SMALL, "--first-seed", 7, "--out", tmp_path)
+    assert (code, "0000000100.csv is damaged" in err) == (2, True)
+
+
+def test_killed_and_two_host_runs_give_the_files_of_an_unbroken_one(tmp_path):
+    def launch(name, *flags):
+        words = [
+            "run",
+            "icy-grid",
+            "--ice",
+            "0.8",
+            "--seeds",
+            "256",
+            "--devices",
+            "1",
+            "--lanes",
+            "8",
+        ]
+        command = [sys.executable, "-m", "cmax_jax", *words, "--out", tmp_path / name, *flags]
+        return subprocess.Popen(
+            command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=direct
+        )
+
+    direct = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
+    assert launch("unbroken").wait(300) == 0
+    expected = contents(tmp_path / "unbroken")
+
+    process = launch("killed")
+    while process.poll() is None and not any((tmp_path / "killed").glob("chunks/*.csv")):
+        time.sleep(0.005)
+    process.kill()
+    assert process.wait() == -signal.SIGKILL
+    assert not (tmp_path / "killed" / "trials.csv").exists()
+    assert launch("killed").wait(300) == 0
+    assert contents(tmp_path / "killed") == expected
+
+    with socket.create_server(("127.0.0.1", 0)) as probe:
+        address = f"127.0.0.1:{probe.getsockname()[1]}"
+    hosts = [launch("hosts", "--coordinator", address, "--hosts", "2", "--host", n) for n in "01"]
+    try:
+        outputs = [host.communicate(timeout=300)[0] for host in hosts]
+    finally:
+        for host in hosts:
+            host.kill()
+    assert [host.returncode for host in hosts] == [0, 0]
+    assert (b"256 of 256" in outputs[0], outputs[1]) == (True, b"")
+    assert contents(tmp_path / "hosts") == expected
+
+
+OWN_DOMAIN = """
+import jax
+import cmax_jax as cx
+
+print("noise at import")
+
+def corridor(length: int = 5, name: str = "plain") -> cx.Domain:
+    model = cx.Model(2, lambda p, s, a: s + 2 * a - 1, lambda g, s: s == g, lambda g, s: abs(g - s))
+    return cx.Domain(
+        model=model,
+        world_step=lambda w, s, a: (w, model.step(None, s, a)),
+        make_trial=lambda seed: cx.Trial(jax.random.key(seed), 0, length + seed),
+    )
+"""
+
+
+def test_a_users_own_domain_runs_like_a_bundled_one(cmax_command, tmp_path, monkeypatch):
+    (tmp_path / "own_domain.py").write_text(OWN_DOMAIN)
+    monkeypatch.chdir(tmp_path)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    flags = (
+        "--length",
+        3,
+        "--name",
+        '"$[x]',
+        "--seeds",
+        3,
+        "--max-steps",
+        4,
+        "--json",
+        "--out",
+        "o",
+        "--animate",
+    )
+    code, out, _ = cmax_command("run", "own_domain:corridor", *flags)
+    report = json.loads(out)
+    assert [(t["status"], t["steps"]) for t in report["trials"]] == [
+        ("goal", 3),
+        ("goal", 4),
+        ("step_limit", 4),
+    ]
+    assert (code, report["settings"]["options"]["name"]) == (0, '"$[x]')
+    assert Image.open(tmp_path / "o" / "trial.gif").n_frames == 4
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        ("", "choose a command"),
+        ("run", "name a domain first"),
+        ("run ice", "unknown domain 'ice'"),
+        ("run nowhere:domain", "cannot load nowhere:domain"),
+        ("run os:getcwd", "must return a cmax_jax.Domain"),
+        ("run icy-grid --ice 1.5", "--ice must be from 0 to 1"),
+        ("run icy-grid --ice nan", "--ice must be from 0 to 1"),
+        ("run icy-grid --ice wet", "--ice"),
+        ("run icy-grid --size 100000", "--size must be from 6 to 4096"),
+        ("run icy-grid --colour red", "--colour"),
+        ("run icy-grid --seeds 0", "--seeds must be at least 1"),
+        ("run icy-grid --seeds 99999999999", "--seeds must be at most"),
+        ("run icy-grid --first-seed -1", "--first-seed must be at least 0"),
+        ("run icy-grid --max-steps -5", "--max-steps must be at least 0"),
+        ("run icy-grid --expansions 0", "--expansions must be at least 1"),
+        ("run icy-grid --expansions 2.5", "--expansions must be a whole number"),
+        ("run icy-grid --expansions many", "--expansions must be a number"),
+        ("run icy-grid --agent greedy", "--agent must be one of cmax, rtaa"),
+        ("run icy-grid --preset best", "--preset must be one of"),
+        ("run icy-grid --set penalti=3", "did you mean penalty?"),
+        ("run icy-grid --set penalty=-3", "penalty must be positive"),
+        ("run icy-grid --set penalty", "--set takes NAME=VALUE"),
+        ("run icy-grid --lanes 0", "--lanes must be at least 1"),
+        ("run icy-grid --memory 0.0001", "need an estimated"),
+        ("run icy-grid --hosts 2", "--hosts above 1 needs --coordinator"),
+        ("run icy-grid --animate", "--animate needs --out"),
+        (f"run icy-grid --out {__file__}", "--out names a file"),
+        ("run pushing --expansions all", "--expansions cannot be all"),
+        ("run map", "--map"),
+        ("run map --map absent.map --scen absent.scen", "absent.map: No such file"),
+    ],
+)
+def test_bad_flags_give_one_plain_message(cmax_command, words, message):
+    code, out, err = cmax_command(*words.split())
+    assert (code, out, len(err.strip().splitlines())) == (2, "", 1)
+    assert message in err

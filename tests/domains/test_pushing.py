@@ -1,0 +1,78 @@
+import dataclasses
+
+import jax
+import jax.numpy as jnp
+import mujoco
+import numpy as np
+import pytest
+
+import cmax_jax as cx
+from cmax_domains._physics import at_rest
+from cmax_domains.pushing import physics, presets, task
+
+
+def native_push(scene, state, action):
+    data = mujoco.MjData(scene)
+    data.qpos[:], data.ctrl[:] = state, state[:2] + physics.MOVES[action]
+    mujoco.mj_step(scene, data, physics.SUBSTEPS)
+    return data.qpos.copy()
+
+
+def test_pushes_match_native_mujoco():
+    """The cube starts near the middle obstacle, with the gripper behind it."""
+    rng = np.random.default_rng(0)
+    actions = rng.integers(0, 4, 200)
+    cubes = np.column_stack([rng.uniform(-0.08, -0.012, 200), rng.uniform(-0.12, 0.12, 200)])
+    cubes[actions == 1, 0] -= 0.06
+    grippers = cubes - 1.3 * physics.MOVES[actions] + rng.uniform(-0.006, 0.006, (200, 2))
+    states = np.column_stack([grippers, cubes, rng.uniform(-0.2, 0.2, 200)])
+    push = physics.pusher(obstacles=True)
+    found = jax.jit(jax.vmap(lambda state, action: push(at_rest(state), action).qpos))(
+        states, actions
+    )
+    free, blocked = (
+        np.array(
+            [
+                native_push(physics.scene(obstacles), *pair)
+                for pair in zip(states, actions, strict=True)
+            ]
+        )
+        for obstacles in (False, True)
+    )
+    errors = np.abs(found - blocked)[:, :4].max(axis=1)
+    stopped = np.abs(free - blocked)[:, :4].max(axis=1) > 0.01
+    assert stopped.sum() >= 5
+    assert np.abs(free - states)[:, 2:4].max(axis=1).min() > 0.01
+    print(np.quantile(errors, [0.5, 0.9, 1]), errors[stopped])
+    assert np.median(errors) < 0.001
+    assert np.median(errors[stopped]) < 0.002
+    assert errors.max() < 0.01  # the threshold at which a move counts as wrong
+
+
+def test_the_cache_changes_no_result_and_saves_most_of_the_work():
+    model = task.make_model(obstacles=False)
+    recipe = presets.presets(model, model)["paper"]["cmax"]
+    trial = task.make_trial(jnp.int32(0))._replace(world=None)
+
+    def world_step(world, state, action):
+        """Cheap to compile: the gripper moves, and is stopped short every so often."""
+        stride = jnp.where(jnp.sin(300 * state[:2].sum()) > 0.5, 0.2, 1.0)
+        return world, state.at[:2].add(stride * jnp.asarray(physics.MOVES)[action])
+
+    cached, plain = (
+        cx.rollout(recipe(cache=size, batch_size=8), world_step, trial, 12, record=True)
+        for size in (4096, 0)
+    )
+    jax.tree.map(
+        np.testing.assert_array_equal, dataclasses.replace(cached, simulated=plain.simulated), plain
+    )
+    assert cached.wrong_moves > 0
+    assert cached.simulated < plain.simulated / 5
+
+
+def test_instances_put_the_obstacle_between_the_cube_and_the_goal():
+    trials = jax.vmap(task.make_trial)(jnp.arange(500))
+    gripper, cube, goal = np.array(trials.start[:, :2]), np.array(trials.start[:, 2:4]), trials.goal
+    assert ((cube[:, 0] - 0.05) * (goal[:, 0] - 0.05) < 0).all()
+    assert (cube[:, 0] < 0).mean() == pytest.approx(0.5, abs=0.07)
+    assert (np.abs(gripper - cube).max(axis=1) > 0.045).all()
