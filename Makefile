@@ -2,7 +2,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALLED := .venv/.installed
 
-.PHONY: install demo test lint bench
+.PHONY: install demo test lint bench fetch
 
 install: $(INSTALLED)
 
@@ -23,3 +23,11 @@ lint: $(INSTALLED)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
+
+bench: $(INSTALLED)
+	$(BIN)/python scripts/bench/bench.py
+
+# gymnasium-robotics 1.4.2 fails on MuJoCo 4, so the Fetch robot has an environment of its own.
+fetch:
+	$(PYTHON) -m venv .venv-fetch
+	.venv-fetch/bin/python -m pip install --quiet gymnasium-robotics==1.4.2 mujoco==3.3.7

@@ -4,6 +4,7 @@ The names below are the whole public interface.
 """
 
 from cmax_jax._agents import adaptive, cmax, cmaxpp, q_learning, rtaa
+from cmax_jax._checker import Finding, check_model
 from cmax_jax._core.agent import ActInfo, Agent, Memory, ObserveInfo
 from cmax_jax._core.algorithm1_search import SearchResult, search
 from cmax_jax._core.algorithm3_replay import Replay
@@ -17,6 +18,10 @@ from cmax_jax._parts.incorrect import Hyperspheres
 from cmax_jax._parts.kernel_values import KernelValues
 from cmax_jax._parts.mlp_values import MLPValues
 from cmax_jax._parts.network import Network
+from cmax_jax._robot.execute import Report, Robot, RobotFault, Step, execute
+from cmax_jax._robot.process import ProcessRobot
+from cmax_jax._robot.readings import from_json
+from cmax_jax._robot.saving import load_memory, save_memory
 from cmax_jax._run.domain import Domain
 from cmax_jax._run.loop import Outcome, Trajectory, Trial
 from cmax_jax._run.rollout import rollout, rollout_batch
@@ -26,6 +31,7 @@ __all__ = [
     "Agent",
     "CellValues",
     "Domain",
+    "Finding",
     "Hyperspheres",
     "KernelValues",
     "MLPValues",
@@ -36,19 +42,29 @@ __all__ = [
     "NetworkCorrection",
     "ObserveInfo",
     "Outcome",
+    "ProcessRobot",
     "Replay",
+    "Report",
+    "Robot",
+    "RobotFault",
     "SearchResult",
     "Status",
+    "Step",
     "Trajectory",
     "Trial",
     "adaptive",
+    "check_model",
     "cmax",
     "cmaxpp",
     "cost_to_go",
+    "execute",
+    "from_json",
     "fuse",
+    "load_memory",
     "q_learning",
     "rollout",
     "rollout_batch",
     "rtaa",
+    "save_memory",
     "search",
 ]

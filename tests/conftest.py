@@ -4,8 +4,17 @@ from pathlib import Path
 import jax
 import pytest
 
+from cmax_jax._run.sharded import hasty_options
+
 # Two devices, so that the command line's sharding is tested on any machine.
 jax.config.update("jax_num_cpu_devices", 2)
+
+# Nearly all of the suite's time is compiling, so it is done hastily unless a test asks for
+# `graphs.OPTIMIZED`. Child processes compile as usual.
+_flags = os.environ.get("XLA_FLAGS", "")
+os.environ["XLA_FLAGS"] = " ".join([_flags, *(f"--{k}={str(v).lower()}" for k, v in hasty_options().items())])
+jax.devices()
+os.environ["XLA_FLAGS"] = _flags
 
 SHARED_DATA = Path(os.environ.get("CMAX_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 
@@ -15,7 +24,6 @@ def _private_compilation_cache(tmp_path_factory):
     """Keeps the command line, here and in child processes, out of the user's own cache."""
     folder = str(tmp_path_factory.mktemp("compiled"))
     os.environ["JAX_COMPILATION_CACHE_DIR"] = folder
-    jax.config.update("jax_compilation_cache_dir", folder)
 
 
 @pytest.fixture

@@ -6,9 +6,11 @@ import jax
 import numpy as np
 
 import cmax_jax as cx
+from cmax_jax._run.sharded import hasty_options
 from tests import oracles
 
 STATES, ACTIONS = 24, 4
+OPTIMIZED = {name: True if value is False else 3 for name, value in hasty_options().items()}
 
 
 class Graph(NamedTuple):
@@ -80,10 +82,12 @@ def actions_of(outcome):
     return outcome.trajectory.actions[: outcome.steps].tolist()
 
 
-def run_batch(agent, graphs, max_steps=200, **keywords):
+def run_batch(agent, graphs, max_steps=200, optimized=False, **keywords):
     """The outcome of each graph, with its trajectory."""
-    outcomes = cx.rollout_batch(
-        agent, world_step, trials(graphs), max_steps, record=True, **keywords
-    )
-    outcomes = jax.device_get(outcomes)
+
+    def run(trials):
+        return cx.rollout_batch(agent, world_step, trials, max_steps, record=True, **keywords)
+
+    compiled = jax.jit(run, compiler_options=OPTIMIZED if optimized else None)
+    outcomes = jax.device_get(compiled(trials(graphs)))
     return [row(outcomes, number) for number in range(len(graphs))]

@@ -1,12 +1,10 @@
-"""The paper's algorithms in plain Python with exact arithmetic. Nothing here uses the library."""
+"""The paper's algorithms in plain Python. Nothing here uses the library.
+
+Test costs are multiples of 1/8, whose sums beside penalties of 1e9 are exact in Python's floats.
+"""
 
 import heapq
 import math
-from fractions import Fraction
-
-
-def exact(number):
-    return Fraction(float(number)) if math.isfinite(number) else math.inf
 
 
 def dijkstra(successors, costs, goal):
@@ -56,25 +54,25 @@ def search(root, goal, edges, values, expansions):
 def run(graph, expansions, max_steps, penalty=None):
     """Algorithm 2, or RTAA* if there is no penalty. Returns the status, actions and cost."""
     successors = graph.successors.tolist()
-    costs = [[exact(cost) for cost in row] for row in graph.costs]
+    costs = [[float(cost) for cost in row] for row in graph.costs]
     planning_costs = [list(row) for row in costs]
-    values = [exact(value) for value in graph.heuristic]
-    state, actions, spent = int(graph.start), [], 0
+    values = [float(value) for value in graph.heuristic]
+    state, goal, actions, spent = int(graph.start), int(graph.goal), [], 0
 
     def edges(source):
         return zip(successors[source], planning_costs[source], strict=True)
 
-    while state != graph.goal:
+    while state != goal:
         if len(actions) == max_steps:
             return "STEP_LIMIT", actions, spent
-        action, _, _ = search(state, graph.goal, edges, values, expansions)
+        action, _, _ = search(state, goal, edges, values, expansions)
         if action is None:
             return "NO_PATH", actions, spent
         reached = int(graph.truth[state, action])
         if penalty is None:
             successors[state][action] = reached
         elif reached != successors[state][action]:
-            planning_costs[state][action] = exact(penalty)
+            planning_costs[state][action] = float(penalty)
         actions.append(action)
         spent += costs[state][action]
         state = reached

@@ -78,7 +78,7 @@ class _Experiment:
     domains: dict[str, tuple[dict[str, Any], Domain]]
 
     def run(self) -> str:
-        declared = self.declared | (self.declared["quick"] if self.options.quick else {})
+        declared = self.declared | self._shortcuts()
         run, stem = self._plan(declared), self.options.out / self.name
         if "vary" in declared:
             ((setting, values),) = declared["vary"].items()
@@ -87,15 +87,18 @@ class _Experiment:
         else:
             body = self._table(declared, stem)
         return (
-            f"### {declared['title']}\n\n{body}\nSeeds {run.seeds[0]} to {run.seeds[-1]}, at most "
+            f"### {declared['title']}\n\n{body}\nSeeds from {run.seeds[0]}, at most "
             f"{run.max_steps:,} steps. Steps are mean ± standard error among successes.\n"
         )
+
+    def _shortcuts(self) -> Declaration:
+        return self.declared.get("quick", {}) if self.options.quick else {}
 
     def _table(self, declared: Declaration, stem: Path) -> str:
         columns, cells = declared.get("columns", [{"name": "Steps"}]), {}
         for row in declared["rows"]:
             for column in columns:
-                cell = declared | column | row
+                cell = declared | column | row | self._shortcuts()
                 cells[row["name"], column["name"]] = self._cell(
                     cell, stem / _slug(row) / _slug(column)
                 )
@@ -133,7 +136,7 @@ class _Experiment:
             return "", results.blank(0, 1)
         summary = results.Summary.of(table)
         regret = f", regret {summary.regret}" if summary.regret and summary.successes else ""
-        return f"{summary.steps}, {summary.success}{regret}{note}", table
+        return f"{summary.steps}, {summary.success} of {summary.trials}{regret}{note}", table
 
     def _plan(self, cell: Declaration) -> Run:
         given = dict(cell.get("options", {}))

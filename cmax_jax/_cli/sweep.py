@@ -50,9 +50,8 @@ def main(words: Sequence[str]) -> None:
         ]
         print(json.dumps({"format": 1, "settings": run.describe(), "vary": name, "points": points}))
     else:
-        print(
-            f"{text}\nCompile time {executor.compile_seconds:.1f} s, run time {executor.run_seconds:.1f} s"
-        )
+        print(text)
+        print(f"Compile {executor.compile_seconds:.1f} s, run {executor.run_seconds:.1f} s")
 
 
 def sweep(

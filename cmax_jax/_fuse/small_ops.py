@@ -121,7 +121,8 @@ def _sort(*operands: jax.Array, dimension: int, num_keys: int, **_: Any) -> list
 def _top_k(operand: jax.Array, *, k: int, axis: int = -1, **_: Any) -> list[jax.Array]:
     positions = lax.broadcasted_iota(jnp.int32, operand.shape, axis % operand.ndim)
     descending = -operand if jnp.issubdtype(operand.dtype, jnp.floating) else ~operand
-    _key, *ordered = _sort(descending, operand, positions, dimension=axis, num_keys=1)
+    negative = jnp.signbit(operand).astype(jnp.int32)  # top_k puts 0.0 before -0.0
+    ordered = _sort(descending, negative, operand, positions, dimension=axis, num_keys=2)[2:]
     return [lax.slice_in_dim(x, 0, k, axis=axis) for x in ordered]
 
 

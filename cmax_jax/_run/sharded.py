@@ -24,6 +24,12 @@ _MAX_RECORDED = 200_000
 _REPORT_SECONDS = 0.5
 
 
+def hasty_options() -> dict[str, int]:
+    """XLA options that compile about three times faster, for a much slower program."""
+    older_emitters = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    return {"xla_backend_optimization_level": 0, **older_emitters}
+
+
 class Job(NamedTuple):
     """What each device is given."""
 
@@ -73,7 +79,7 @@ class ShardedRunner:
 
     def compile(self, optimize: bool = True) -> None:
         """Traces and compiles. A mistake in the domain's functions is raised here."""
-        options = None if optimize else {"xla_backend_optimization_level": 0}
+        options = None if optimize else hasty_options()
         began = time.perf_counter()
         length = min(self._max_steps, _MAX_RECORDED)
 

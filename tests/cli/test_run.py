@@ -162,7 +162,7 @@ def test_a_users_own_domain_runs_like_a_bundled_one(cmax_command, tmp_path, monk
         ("run", "name a domain first"),
         ("run ice", "unknown domain 'ice'"),
         ("run nowhere:domain", "cannot load nowhere:domain"),
-        ("run os:getcwd", "must return a cmax_jax.Domain"),
+        ("run platform:python_version", "must return a cmax_jax.Domain"),
         ("run icy-grid --ice 1.5", "--ice must be from 0 to 1"),
         ("run icy-grid --ice nan", "--ice must be from 0 to 1"),
         ("run icy-grid --ice wet", "--ice"),

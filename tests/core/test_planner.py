@@ -16,8 +16,8 @@ MIXED = [
 SAFE = [graphs.random_graph(seed) for seed in range(1000, 1100)]
 
 
-def assert_equals_oracle(agent, expansions, penalty):
-    outcomes = graphs.run_batch(agent, MIXED)
+def assert_equals_oracle(agent, expansions, penalty, optimized=False):
+    outcomes = graphs.run_batch(agent, MIXED, optimized=optimized)
     for graph, outcome in zip(MIXED, outcomes, strict=True):
         status, actions, cost = oracles.run(graph, expansions, 200, penalty)
         assert graphs.actions_of(outcome) == actions
@@ -40,7 +40,8 @@ def assert_equals_oracle(agent, expansions, penalty):
 )
 def test_cmax_equals_the_oracle(dense, expansions, penalty, strict):
     agent = cx.cmax(graphs.model(dense), expansions, penalty, capacity=STATES)
-    outcomes = assert_equals_oracle(agent, expansions, penalty)
+    # An optimiser could cancel out the arithmetic that keeps large penalties exact.
+    outcomes = assert_equals_oracle(agent, expansions, penalty, optimized=expansions == 3)
     if penalty == 1e9:  # the precision only matters where a known wrong move is taken again
         repeats = [
             outcome.wrong_moves

@@ -15,7 +15,7 @@ CORRIDOR = cx.Model(
 )
 
 
-def values_after_wandering(agent, laps):
+def values_after_wandering(agent, laps, offset=0):
     """The agent's estimate at each cell after it was led up and down the corridor."""
 
     def lead(memory, state):
@@ -23,7 +23,7 @@ def values_after_wandering(agent, laps):
 
     cells = jnp.arange(12.0)
     memory, _ = jax.lax.scan(lead, agent.init(KEY, 0.0, 12.0), jnp.tile(cells, laps))
-    return jax.vmap(lambda state: agent.act(memory, state)[2].value)(cells)
+    return jax.vmap(lambda state: agent.act(memory, state)[2].value)(cells + offset)
 
 
 def test_the_network_starts_at_the_heuristic_and_learns_the_cost_to_go():

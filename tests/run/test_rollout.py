@@ -67,7 +67,7 @@ def test_no_table_is_copied_inside_the_loop():
     agent = domain.recipe()()
     trials = jax.eval_shape(jax.vmap(domain.make_trial), np.arange(16, dtype=np.int32))
     run = jax.jit(lambda trials: cx.rollout_batch(agent, domain.world_step, trials, lanes=8))
-    loops = run.lower(trials).compile().as_text().split("\nENTRY")[0]
+    loops = run.lower(trials).compile(graphs.OPTIMIZED).as_text().split("\nENTRY")[0]
     table = r"= \w+\[8,(?:1370,\d|37,37)\]\S* "
     assert re.search(table + "scatter", loops)
     assert not re.search(table + r"(copy|select)\(", loops)

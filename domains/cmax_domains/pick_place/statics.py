@@ -23,7 +23,7 @@ def loaded_arm(payload: float) -> mujoco.MjModel:
 
 
 def poses(wrists: np.ndarray) -> np.ndarray:
-    """Angles `[n, 7]` for wrist centres `[n, 3]`: no upper arm roll, elbow down, gripper along +x."""
+    """Angles `[n, 7]` for wrists `[n, 3]`: no upper arm roll, elbow down, gripper along +x."""
     x, y, z = wrists.T
     pan, outwards = np.arctan2(y, x), np.hypot(x, y) - _SHOULDER
     cosine = (outwards**2 + z**2 - _UPPER_ARM**2 - _FOREARM**2) / (2 * _UPPER_ARM * _FOREARM)

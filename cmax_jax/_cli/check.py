@@ -1,0 +1,24 @@
+"""`cmax check`: looks for mistakes in a domain's model, on its first instance."""
+
+from collections.abc import Sequence
+
+import jax.numpy as jnp
+
+from cmax_jax._checker import check_model
+from cmax_jax._cli import parsing
+from cmax_jax._cli.machine import use_compilation_cache
+
+
+def main(words: Sequence[str]) -> int:
+    """Runs the command. The exit code is 1 if anything was found."""
+    if not words or words[0].startswith("-"):
+        print("usage: cmax check DOMAIN [the domain's flags]")
+        return 0 if {"-h", "--help"} & {*words} else 2
+    use_compilation_cache()
+    name, flags = words[0], [word for word in words[1:] if word != "--traceback"]
+    options = parsing.parse_options(parsing.find_domain(name), flags, f"cmax check {name}")
+    domain = parsing.build_domain(name, options)
+    trial = domain.make_trial(jnp.int32(0))
+    findings = check_model(domain.model, trial.start, trial.goal, trial.params)
+    print(*findings or ["No mistake showed on the sampled states."], sep="\n")
+    return 1 if findings else 0

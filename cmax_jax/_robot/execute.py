@@ -1,0 +1,270 @@
+"""The real-time loop: read the robot, learn and plan in one device call, move."""
+
+import dataclasses
+import os
+import time
+from collections.abc import Callable
+from pathlib import Path
+from typing import Any, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cmax_jax._core import checks, trees
+from cmax_jax._core.agent import ActInfo, Agent, Memory, ObserveInfo
+from cmax_jax._core.status import Status, first_status
+from cmax_jax._core.types import State
+from cmax_jax._robot import saving
+from cmax_jax._robot.interrupts import Interrupts
+from cmax_jax._robot.log import StepLog
+from cmax_jax._robot.readings import from_json, to_json
+from cmax_jax._robot.saving import Pending
+
+
+class Robot(Protocol):
+    """What `execute` needs of a robot. Any of these may raise."""
+
+    def observe(self) -> State:
+        """The present state, as arrays or nested lists."""
+
+    def move(self, action: int) -> None:
+        """Carries out an action, and returns when it is over."""
+
+    def stop(self) -> None:
+        """Brings the robot to a safe rest."""
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """A move that is about to be sent.
+
+    Attributes:
+        number: How many moves the memory has learnt from so far.
+        state: What the robot reported.
+        action: What it is about to do.
+        plan: The states that the agent expects next.
+        value: g + V of the best leaf.
+        surprised: Whether the previous move ended somewhere other than the model said.
+        latency: Seconds from the reading to the decision.
+    """
+
+    number: int
+    state: State
+    action: int
+    plan: State
+    value: float
+    surprised: bool
+    latency: float
+
+
+@dataclasses.dataclass(frozen=True)
+class Report:
+    """How a run on a robot went.
+
+    Attributes:
+        status: How it ended; `RUNNING` after a dry run or a fault.
+        steps: The moves that the robot completed in this run.
+        memory: All that the agent knows now.
+        latencies: The seconds that each decision took.
+        missed_deadlines: How many of them exceeded the deadline.
+    """
+
+    status: Status
+    steps: int
+    memory: Memory
+    latencies: np.ndarray
+    missed_deadlines: int
+
+
+class RobotFault(RuntimeError):
+    """A run ended on an exception, which is its `__cause__`. `report` has the memory."""
+
+    def __init__(self, message: str, report: Report) -> None:
+        super().__init__(message)
+        self.report = report
+
+
+def execute(
+    agent: Agent,
+    robot: Robot,
+    memory: Memory,
+    *,
+    max_steps: int = 1000,
+    deadline: float | None = None,
+    timeout: float | None = None,
+    callback: Callable[[Step], object] | None = None,
+    checkpoint: str | os.PathLike[str] | None = None,
+    log: str | os.PathLike[str] | None = None,
+    dry_run: bool = False,
+) -> Report:
+    """Drives a robot to the memory's goal. Compiles before the first move, and never after.
+
+    However the run ends, `robot.stop` is called and no move follows it.
+
+    Args:
+        agent: Who decides.
+        robot: Who moves.
+        memory: From `agent.init`, or from an earlier run. It is not changed.
+        max_steps: The most moves to send.
+        deadline: Seconds for a decision. A late one is counted, and still used.
+        timeout: Seconds for each call to the robot, after which it is a fault.
+        callback: Called before each move. If it raises, the move is not sent.
+        checkpoint: A file in which the memory is saved before each move. If it exists, the run
+            continues from it instead of from `memory`, which must have the same goal and params.
+        log: A file to which each step is appended.
+        dry_run: Plan once and call the callback, but neither move nor save.
+
+    Raises:
+        RobotFault: If the robot, its reading, the callback or a file failed. Ctrl-C and SIGTERM
+            pass through as `KeyboardInterrupt` and `SystemExit`, once the robot is stopped.
+    """
+    checks.check_instance("agent", agent, Agent)
+    checks.check_instance("memory", memory, Memory)
+    checks.check_count("max_steps", max_steps, least=0)
+    for name in ("observe", "move", "stop"):
+        checks.check_function(f"robot.{name}", getattr(robot, name, None))
+    for name, seconds in (("deadline", deadline), ("timeout", timeout)):
+        if seconds is not None:
+            checks.check_number(name, seconds)
+    path = Path(checkpoint) if checkpoint else None
+    memory, pending = _resume(agent, memory, path)
+    step_log = StepLog(Path(log) if log else None)
+
+    with Interrupts() as interrupts:
+        run = _Run(agent, robot, memory, pending, interrupts, timeout, None if dry_run else path)
+        try:
+            run.drive(max_steps, callback, step_log, dry_run)
+        except BaseException as error:
+            run.faults.append(error)
+        run.finish(step_log)
+
+    late = sum(latency > deadline for latency in run.latencies) if deadline else 0
+    report = Report(run.status, run.steps, run.memory, np.array(run.latencies), late)
+    if run.faults and not isinstance(run.faults[0], Exception):
+        raise run.faults[0]
+    if run.faults:
+        raise RobotFault(_described(run.faults), report) from run.faults[0]
+    return report
+
+
+def _resume(agent: Agent, memory: Memory, path: Path | None) -> tuple[Memory, Pending]:
+    if path is None or not path.exists():
+        return memory, Pending.none(memory)
+    saved, pending = saving.load(path, agent, memory)
+    for name in ("goal", "params"):
+        there, here = (jax.tree.leaves(getattr(m, name)) for m in (saved, memory))
+        if not all(map(jnp.array_equal, there, here)):
+            raise ValueError(f"checkpoint {path} was saved for a different {name}")
+    return saved, pending
+
+
+def _described(faults: list[BaseException]) -> str:
+    return "; then ".join(f"{type(fault).__name__}: {fault}" for fault in faults)
+
+
+class _Run:
+    """One call of `execute`."""
+
+    def __init__(
+        self,
+        agent: Agent,
+        robot: Robot,
+        memory: Memory,
+        pending: Pending,
+        interrupts: Interrupts,
+        timeout: float | None,
+        checkpoint: Path | None,
+    ) -> None:
+        self.agent, self.robot, self.interrupts = agent, robot, interrupts
+        self.timeout, self.checkpoint = timeout, checkpoint
+        # Each tick donates the memory's buffers, so it gets its own.
+        self.memory, self.pending = jax.tree.map(jnp.copy, memory), jax.device_get(pending)
+        self.status, self.steps = Status.RUNNING, 0
+        self.latencies: list[float] = []
+        self.faults: list[BaseException] = []
+
+    def drive(
+        self, max_steps: int, callback: Callable[[Step], object] | None, log: StepLog, dry_run: bool
+    ) -> None:
+        """Moves until there is a status."""
+        arguments = self.memory, self.pending, self.pending.state, np.False_, np.False_
+        with self.interrupts.allowed():
+            tick = jax.jit(self._tick, donate_argnums=0).lower(*arguments).compile()
+        while True:
+            state = from_json(self._ask("observe"), self.pending.state, "the robot's state")
+            began = time.perf_counter()
+            first, may_move = np.bool_(self.steps == 0), np.bool_(self.steps < max_steps)
+            self.memory, outputs = tick(self.memory, self.pending, state, first, may_move)
+            self.pending, number, seen, chosen = jax.device_get(outputs)
+            self.latencies.append(time.perf_counter() - began)
+            self.status = Status(int(chosen.status))
+            self._save()
+            if self.status != Status.RUNNING:
+                return
+            action, value = int(self.pending.action), float(chosen.value)
+            step = Step(
+                int(number), state, action, chosen.plan, value, bool(seen.wrong), self.latencies[-1]
+            )
+            log.write("step", **{k: to_json(v) for k, v in vars(step).items() if k != "plan"})
+            if callback:
+                with self.interrupts.allowed():
+                    callback(step)
+            if dry_run:
+                return
+            self._ask("move", action)
+            self.steps += 1
+
+    def finish(self, log: StepLog) -> None:
+        """Stops the robot, and only then writes."""
+        try:
+            with self.interrupts.limited(self.timeout, "stop"):
+                self.robot.stop()
+        except Exception as error:
+            self.faults.append(error)
+        try:
+            fault = _described(self.faults) or None
+            log.write("end", status=self.status.name.lower(), steps=self.steps, fault=fault)
+        except OSError as error:
+            self.faults.append(error)
+
+    def _ask(self, request: str, *arguments: int) -> Any:
+        with self.interrupts.allowed(), self.interrupts.limited(self.timeout, request):
+            return getattr(self.robot, request)(*arguments)
+
+    def _save(self) -> None:
+        if self.checkpoint:
+            saving.save(self.checkpoint, self.agent, self.memory, self.pending)
+
+    def _tick(
+        self, memory: Memory, pending: Pending, state: State, first: jax.Array, may_move: jax.Array
+    ) -> tuple[Memory, tuple[Pending, jax.Array, ObserveInfo, ActInfo]]:
+        # A move left over from an earlier run may never have been sent, and the robot may have
+        # been carried since. So it is sent again, or learnt only if it went as predicted.
+        differ = self.agent._policy.differ
+        left_over = first & (pending.action >= 0)
+        resend = left_over & ~differ(pending.state, state)
+        trusted = ~first | (left_over & ~resend & ~differ(pending.predicted, state))
+        memory, seen = self.agent.observe(
+            memory,
+            pending.state,
+            pending.action,
+            state,
+            active=trusted,
+            predicted=pending.predicted,
+        )
+        plans = may_move & ~resend & (seen.status == Status.RUNNING)
+        action, memory, chosen = self.agent.act(memory, state, active=plans)
+        status = first_status(
+            (seen.status != Status.RUNNING, seen.status),
+            (~may_move, Status.STEP_LIMIT),
+            (plans, chosen.status),
+        )
+        again = jax.tree.map(
+            lambda p, x: jnp.broadcast_to(p, x.shape), pending.predicted, chosen.plan
+        )
+        pending, plan = trees.select(
+            resend, (pending, again), (Pending(state, action, chosen.predicted), chosen.plan)
+        )
+        chosen = dataclasses.replace(chosen, status=status, plan=plan)
+        return memory, (pending, memory.steps + 0, seen, chosen)

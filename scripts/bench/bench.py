@@ -1,0 +1,118 @@
+"""Prints speed and memory as ratios from one run. Needs Linux, a C++ compiler and an idle machine.
+
+Name sections to run only those: icy, cores, pushing, scale, search, latency.
+"""
+
+import json
+import os
+import subprocess
+import sys
+from pathlib import Path
+from typing import Any
+
+DOMAINS = ("icy_grid", "maps", "door", "pick_place", "arm", "pushing")
+
+
+def child(command: list[str], cores: int = 1) -> dict[str, Any]:
+    """The JSON that a Python process prints when pinned to some cores, with its peak memory."""
+    allowed = sorted(os.sched_getaffinity(0))[-cores:]
+    process = subprocess.Popen(
+        [sys.executable, *command],
+        stdout=subprocess.PIPE,
+        env=os.environ | {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "false"},
+        preexec_fn=lambda: os.sched_setaffinity(0, allowed),
+    )
+    assert process.stdout
+    output = process.stdout.read()
+    _, status, usage = os.wait4(process.pid, 0)
+    if status:
+        sys.exit(f"failed: {' '.join(command)}")
+    return json.loads(output) | {"peak": usage.ru_maxrss / 1024}
+
+
+def measure(*words: object) -> dict[str, Any]:
+    """One of the functions in measurements.py."""
+    return child([str(Path(__file__).with_name("measurements.py")), *map(str, words)])
+
+
+def grid_run(ice: float, seeds: int, cores: int) -> dict[str, Any]:
+    """`cmax run icy-grid`, whose run time includes making the instances."""
+    flags = f"--preset paper --ice {ice} --seeds {seeds} --first-seed 1000 --json".split()
+    result = child(["-m", "cmax_jax", "run", "icy-grid", *flags], cores)
+    # Dropped at once: a child's peak counts what this process held when it forked.
+    return {
+        "ours": result["run_seconds"],
+        "compile": result["compile_seconds"],
+        "peak": result["peak"],
+    }
+
+
+def show(label: str, text: str, *results: dict[str, Any]) -> None:
+    """A line, with compile time and peak memory apart."""
+    apart = "; ".join(f"compile {r['compile']:.0f} s, peak {r['peak']:.0f} MB" for r in results)
+    print(f"{label:<26}{text}  [{apart}]", flush=True)
+
+
+def icy() -> None:
+    """Useful steps a second, beside C++."""
+    r = measure("icy")
+    rates = f"{r['ours']:,.0f} steps/s, C++ {r['peer']:,.0f}"
+    show("Icy grid, one core", f"{r['ours'] / r['peer']:.2f}x the C++: {rates}; same steps", r)
+
+
+def cores() -> None:
+    """The command line on two cores and on one."""
+    one, two = grid_run(0.8, 2048, 1), grid_run(0.8, 2048, 2)
+    times = f"{two['ours']:.1f} s against {one['ours']:.1f} s"
+    show("Two cores", f"{one['ours'] / two['ours']:.2f}x one: {times}", one, two)
+
+
+def pushing() -> None:
+    """An executed step, beside plain Python."""
+    r = measure("pushing")
+    times = f"{1e3 * r['ours']:.1f} ms a step against {1e3 * r['peer']:.0f} ms"
+    show("Pushing, one core", f"{r['peer'] / r['ours']:.1f}x the plain peer: {times}", r)
+
+
+def scale() -> None:
+    """Ten times the states, and ten times the seeds."""
+    small, large = measure("states", 100), measure("states", 316)
+    show("10x the states", f"{large['ours'] / small['ours']:.2f}x the time a step", small, large)
+    few, many = grid_run(0.4, 10_000, 2), grid_run(0.4, 100_000, 2)
+    time, memory = many["ours"] / few["ours"], many["peak"] / few["peak"]
+    show(
+        "10x the seeds",
+        f"{time:.1f}x the time ({many['ours']:.0f} s), {memory:.2f}x the memory",
+        few,
+        many,
+    )
+
+
+def search() -> None:
+    """An expansion as K grows."""
+    results = {k: measure("expansion", k) for k in (256, 8192, 250_000)}
+    for k, r in results.items():
+        ratio = r["ours"] / results[256]["ours"]
+        show(f"K = {k:,}", f"{1e6 * r['ours']:.0f} µs an expansion, {ratio:.2f}x K = 256", r)
+
+
+def latency() -> None:
+    """A warm `observe` and `act` in each domain."""
+    for name in DOMAINS:
+        r = measure("latency", name, "paper")
+        times = f"median {1e3 * r['median']:.2f} ms, p99 {1e3 * r['p99']:.2f} ms"
+        show(
+            name,
+            f"{times}, last quarter {r['drift']:.2f}x first, {r['bytes'] / 1e6:.2f} MB a lane",
+            r,
+        )
+
+
+if __name__ == "__main__":
+    sections = {
+        section.__name__: section for section in (icy, cores, pushing, scale, search, latency)
+    }
+    if unknown := set(sys.argv[1:]) - set(sections):
+        sys.exit(f"unknown section {min(unknown)!r}: choose from {', '.join(sections)}")
+    for section_name in sys.argv[1:] or sections:
+        sections[section_name]()

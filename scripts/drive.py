@@ -1,0 +1,117 @@
+"""Drives a robot to its goal with a domain's model. See docs/hardware.md."""
+
+import contextlib
+import importlib.metadata
+import json
+import os
+import pkgutil
+import shlex
+import signal
+import sys
+from pathlib import Path
+
+import jax
+import numpy as np
+import tyro
+
+import cmax_jax as cx
+
+
+def drive(
+    domain: str,
+    robot: str | None = None,
+    command: str | None = None,
+    options: str = "{}",
+    goal: str | None = None,
+    agent: str = "cmax",
+    preset: str | None = None,
+    seed: int = 0,
+    max_steps: int = 300,
+    timeout: float = 10.0,
+    deadline: float | None = None,
+    out: Path | None = None,
+    dry_run: bool = False,
+) -> int:
+    """Drives a robot to its goal. Exits 0 at the goal or after a dry run.
+
+    Args:
+        domain: An installed domain's name, or module:function.
+        robot: The robot as module:Class.
+        command: Or a command line that speaks the JSON-lines protocol.
+        options: The domain function's arguments, as a JSON object.
+        goal: The goal as JSON. By default the one that the robot names.
+        agent: One of the domain's agents.
+        preset: One of its presets.
+        seed: The agent's random seed, and the instance from which the model's params come.
+        max_steps: The most moves to send.
+        timeout: Seconds that the robot may take over a request.
+        deadline: Seconds that a decision should take.
+        out: A folder for the step log and the memory. The same command continues from it.
+        dry_run: Print the first plan without moving.
+    """
+    if (robot is None) == (command is None):
+        raise ValueError("give either --robot or --command")
+    installed = importlib.metadata.entry_points(group="cmax_jax.domains")
+    name = installed[domain].value if domain in installed.names else domain
+    task: cx.Domain = pkgutil.resolve_name(name)(**json.loads(options))
+    planner, example = task.recipe(agent, preset)(), task.make_trial(jax.numpy.int32(seed))
+    if out:
+        out.mkdir(parents=True, exist_ok=True)
+
+    with contextlib.ExitStack() as stack:
+        if robot is not None:
+            machine = pkgutil.resolve_name(robot)()
+        else:
+            machine = stack.enter_context(
+                cx.ProcessRobot(shlex.split(command or ""), timeout=timeout)
+            )
+        target = getattr(machine, "goal", None) if goal is None else json.loads(goal)
+        # The start only fixes the shapes of states: execute reads the real one.
+        blank = planner.init(example.key, example.start, example.goal, example.params)
+        target = cx.from_json(target, like=blank.goal, name="the goal (--goal)")
+        report = cx.execute(
+            planner,
+            machine,
+            planner.init(example.key, example.start, target, example.params),
+            max_steps=max_steps,
+            timeout=timeout,
+            deadline=deadline,
+            callback=lambda step: show(step, dry_run),
+            checkpoint=out and out / "memory.safetensors",
+            log=out and out / "steps.jsonl",
+            dry_run=dry_run,
+        )
+    median, worst = 1000 * np.percentile(report.latencies, [50, 100])
+    print(f"{report.status.name} after {report.steps} moves. {report.status.advice}")
+    print(f"Planning: median {median:.1f} ms, worst {worst:.1f} ms, {report.missed_deadlines} late")
+    return int(report.status not in (cx.Status.GOAL, cx.Status.RUNNING))
+
+
+def show(step: cx.Step, with_plan: bool) -> None:
+    """Prints a move before it is sent."""
+    note = " (the last move was a surprise)" * step.surprised + f"; plan:\n{step.plan}" * with_plan
+    print(f"{step.number}: action {step.action}, value {step.value:.1f}{note}", flush=True)
+
+
+def main() -> int:
+    """Turns every way of ending into an exit code and a cause."""
+    sys.path.append(os.getcwd())
+    signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        return tyro.cli(drive)
+    except KeyboardInterrupt:
+        cause, code = "stopped by SIGINT", 130
+    except SystemExit as stop:
+        if not isinstance(stop.code, int) or stop.code <= 128:
+            raise
+        cause, code = f"stopped by {signal.Signals(stop.code - 128).name}", stop.code
+    except (cx.RobotFault, ConnectionError, TimeoutError) as fault:
+        cause, code = f"fault: {fault}", 3
+    except (AttributeError, ImportError, OSError, TypeError, ValueError) as error:
+        cause, code = str(error), 2
+    print(f"drive: {cause}", file=sys.stderr)
+    return code
+
+
+if __name__ == "__main__":
+    sys.exit(main())

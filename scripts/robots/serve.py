@@ -1,0 +1,32 @@
+"""The robot's side of the JSON-lines protocol. It needs only the standard library: copy it."""
+
+import json
+import os
+import sys
+from collections.abc import Callable
+from typing import Any
+
+
+def serve(make_robot: Callable[[], Any]) -> None:
+    """Answers requests with a robot that has `observe`, `move`, `stop` and perhaps `goal`."""
+    # Whatever the robot's libraries print goes to standard error, and not into the protocol.
+    replies = os.fdopen(os.dup(1), "w")
+    os.dup2(2, 1)
+
+    def send(**message: Any) -> None:
+        print(json.dumps(message, default=lambda array: array.tolist()), file=replies, flush=True)
+
+    robot = make_robot()
+    try:
+        send(protocol=1, goal=getattr(robot, "goal", None))
+        for request in map(json.loads, sys.stdin):
+            try:
+                if request["request"] == "observe":
+                    send(id=request["id"], state=robot.observe())
+                    continue
+                robot.move(request["action"]) if request["request"] == "move" else robot.stop()
+                send(id=request["id"])
+            except Exception as error:
+                send(id=request["id"], error=f"{type(error).__name__}: {error}")
+    finally:
+        robot.stop()  # the input ends if the driver dies

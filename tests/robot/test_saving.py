@@ -1,0 +1,85 @@
+from pathlib import Path
+
+import chex
+import jax
+import jax.numpy as jnp
+import pytest
+import safetensors.numpy
+
+import cmax_jax as cx
+from tests.robot.corridor import MODEL
+
+FIXTURES = Path(__file__).parents[1] / "fixtures"
+SPHERES = cx.Hyperspheres(radius=0.4, threshold=0.4, capacity=2)
+NETWORK, REPLAY = cx.Network(hidden=(2,)), cx.Replay(updates=1, batch_size=2, capacity=2)
+MLP = cx.MLPValues(network=NETWORK)
+SMALL = {"expansions": 2, "capacity": 4}
+
+# Between them these agents use every part that stores something.
+AGENTS = {
+    "cmax": cx.cmax(MODEL, **SMALL, cache=8, keep_plan=True),
+    "mlp": cx.cmax(MODEL, **SMALL, incorrect=SPHERES, values=MLP, replay=REPLAY),
+    "adaptive": cx.adaptive(MODEL, **SMALL, values=cx.CellValues(cell=jnp.round, capacity=4)),
+    "rtaa": cx.rtaa(
+        MODEL, **SMALL, values=cx.KernelValues(length_scale=1, support=2), replay=REPLAY
+    ),
+    "knn": cx.rtaa(MODEL, **SMALL, correction=cx.NeighborCorrection(radius=1, capacity=2)),
+    "nn": cx.rtaa(MODEL, **SMALL, correction=cx.NetworkCorrection(network=NETWORK, capacity=2)),
+    "q": cx.q_learning(MODEL, capacity=4),
+    "deep-q": cx.q_learning(MODEL, values=MLP, replay=REPLAY),
+}
+TASK = jax.random.key(0), jnp.zeros(2), jnp.array([4.0, 0.0])
+
+
+def after_a_wrong_move(agent):
+    action, memory, _ = agent.act(agent.init(*TASK), TASK[1])
+    return agent.observe(memory, TASK[1], action, TASK[1])[0]
+
+
+@pytest.mark.parametrize("name", AGENTS)
+def test_files_of_format_1_still_open(name):
+    path = FIXTURES / "memory-format-1" / f"{name}.safetensors"
+    like = jax.eval_shape(AGENTS[name].init, *TASK)
+    memory = cx.load_memory(path, AGENTS[name], like)
+    assert (memory.steps, memory.goal.tolist()) == (1, [4, 0])
+    chex.assert_trees_all_equal_shapes_and_dtypes(memory, like)
+    if name == "cmax":
+        assert AGENTS[name].act(memory, TASK[1])[0] != 0
+
+
+def test_a_memory_comes_back_whole(tmp_path):
+    agent = AGENTS["q"]
+    memory = after_a_wrong_move(agent)._replace(params={"key": jax.random.key(3)})
+    cx.save_memory(tmp_path / "m", agent, memory)
+    loaded = cx.load_memory(tmp_path / "m", agent, agent.init(*TASK, {"key": TASK[0]}))
+    chex.assert_trees_all_equal(loaded._replace(params=None), memory._replace(params=None))
+    assert loaded.params["key"] == jax.random.key(3)
+    assert [path.name for path in tmp_path.iterdir()] == ["m"]
+
+
+@pytest.mark.parametrize(
+    ("agent", "task", "message"),
+    [
+        (cx.q_learning(MODEL, 0.5, capacity=4), TASK, "epsilon is 0.1 there and 0.5 here"),
+        (cx.cmax(MODEL, capacity=4), TASK, "policy is QLearner there and Planner here"),
+        (AGENTS["q"], (*TASK[:2], 1.0), r"memory/goal is float32\[2\] there and float32\[\] here"),
+    ],
+)
+def test_another_agent_or_shape_is_refused_with_the_difference(agent, task, message):
+    with pytest.raises(ValueError, match=message):
+        cx.load_memory(
+            FIXTURES / "memory-format-1" / "q.safetensors", agent, jax.eval_shape(agent.init, *task)
+        )
+
+
+def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
+    whole = (FIXTURES / "memory-format-1" / "q.safetensors").read_bytes()
+    files = {
+        "damaged": whole[:-9],
+        "not a saved memory": safetensors.numpy.save({}),
+        "has format 2": whole.replace(b'"format":"1"', b'"format":"2"'),
+    }
+    for message, content in files.items():
+        (tmp_path / "m").write_bytes(content)
+        with pytest.raises(ValueError, match=message):
+            cx.load_memory(tmp_path / "m", AGENTS["q"], AGENTS["q"].init(*TASK))
