@@ -12,7 +12,9 @@ jax.config.update("jax_num_cpu_devices", 2)
 # Nearly all of the suite's time is compiling, so it is done hastily unless a test asks for
 # `graphs.OPTIMIZED`. Child processes compile as usual.
 _flags = os.environ.get("XLA_FLAGS", "")
-os.environ["XLA_FLAGS"] = " ".join([_flags, *(f"--{k}={str(v).lower()}" for k, v in hasty_options().items())])
+os.environ["XLA_FLAGS"] = " ".join(
+    [_flags, *(f"--{k}={str(v).lower()}" for k, v in hasty_options().items())]
+)
 jax.devices()
 os.environ["XLA_FLAGS"] = _flags
 

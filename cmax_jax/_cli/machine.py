@@ -2,13 +2,21 @@
 
 import contextlib
 import dataclasses
+import gc
 import os
 from pathlib import Path
 from typing import Any
 
 import jax
 from rich.console import Console
-from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn, TimeElapsedColumn
+from rich.progress import (
+    BarColumn,
+    MofNCompleteColumn,
+    Progress,
+    TaskID,
+    TextColumn,
+    TimeElapsedColumn,
+)
 
 from cmax_jax._core import checks
 
@@ -54,6 +62,7 @@ class Machine:
         with contextlib.suppress(RuntimeError):  # the caller's backend is already up: use it as is
             jax.config.update("jax_num_cpu_devices", self.devices or _cores())
         use_compilation_cache()
+        gc.set_threshold(50_000)  # tracing makes millions of objects, and frees almost none
         if self.hosts > 1:
             # Hosts exchange results through the disk, so they need no sockets for collectives.
             jax.config.update("jax_cpu_collectives_implementation", None)

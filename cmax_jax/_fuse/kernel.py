@@ -40,8 +40,8 @@ def fuse(function: Callable[P, T]) -> Callable[P, T]:
     """Makes a simulator of small arrays, such as a scan over `mjx.step`, fast on a CPU.
 
     The result computes the same thing up to rounding, one state at a time even under `vmap`, so
-    its bits do not depend on the batch. It cannot be differentiated in reverse mode. On other
-    devices, or if the function has large arrays or unusual operations, nothing changes.
+    its bits do not depend on the batch. It cannot be differentiated in reverse mode. If JAX's default
+    backend is not the CPU, or the function has large arrays or unusual operations, it is only jitted.
     """
 
     @jax.jit
@@ -54,11 +54,8 @@ def fuse(function: Callable[P, T]) -> Callable[P, T]:
             return function(*positional, **keywords)
 
         traced, result = jax.make_jaxpr(flat, return_shape=True)(*leaves)
-        plain = core.jaxpr_as_fun(traced)
-        if all(map(_fits, _equations(traced))):
-            outputs = jax.lax.platform_dependent(*leaves, cpu=_as_kernel(traced), default=plain)
-        else:
-            outputs = plain(*leaves)
+        fusible = jax.default_backend() == "cpu" and all(map(_fits, _equations(traced)))
+        outputs = (_as_kernel if fusible else core.jaxpr_as_fun)(traced)(*leaves)
         return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
     return fused

@@ -11,15 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cmax_jax._core import checks, trees
-from cmax_jax._core.agent import ActInfo, Agent, Memory, ObserveInfo
-from cmax_jax._core.status import Status, first_status
+from cmax_jax._core import checks
+from cmax_jax._core.agent import Agent, Memory
+from cmax_jax._core.status import Status
 from cmax_jax._core.types import State
 from cmax_jax._robot import saving
 from cmax_jax._robot.interrupts import Interrupts
 from cmax_jax._robot.log import StepLog
 from cmax_jax._robot.readings import from_json, to_json
 from cmax_jax._robot.saving import Pending
+from cmax_jax._robot.tick import tick
 
 
 class Robot(Protocol):
@@ -190,12 +191,12 @@ class _Run:
         """Moves until there is a status."""
         arguments = self.memory, self.pending, self.pending.state, np.False_, np.False_
         with self.interrupts.allowed():
-            tick = jax.jit(self._tick, donate_argnums=0).lower(*arguments).compile()
+            compiled = tick.lower(self.agent, *arguments).compile()
         while True:
             state = from_json(self._ask("observe"), self.pending.state, "the robot's state")
             began = time.perf_counter()
             first, may_move = np.bool_(self.steps == 0), np.bool_(self.steps < max_steps)
-            self.memory, outputs = tick(self.memory, self.pending, state, first, may_move)
+            self.memory, outputs = compiled(self.memory, self.pending, state, first, may_move)
             self.pending, number, seen, chosen = jax.device_get(outputs)
             self.latencies.append(time.perf_counter() - began)
             self.status = Status(int(chosen.status))
@@ -235,36 +236,3 @@ class _Run:
     def _save(self) -> None:
         if self.checkpoint:
             saving.save(self.checkpoint, self.agent, self.memory, self.pending)
-
-    def _tick(
-        self, memory: Memory, pending: Pending, state: State, first: jax.Array, may_move: jax.Array
-    ) -> tuple[Memory, tuple[Pending, jax.Array, ObserveInfo, ActInfo]]:
-        # A move left over from an earlier run may never have been sent, and the robot may have
-        # been carried since. So it is sent again, or learnt only if it went as predicted.
-        differ = self.agent._policy.differ
-        left_over = first & (pending.action >= 0)
-        resend = left_over & ~differ(pending.state, state)
-        trusted = ~first | (left_over & ~resend & ~differ(pending.predicted, state))
-        memory, seen = self.agent.observe(
-            memory,
-            pending.state,
-            pending.action,
-            state,
-            active=trusted,
-            predicted=pending.predicted,
-        )
-        plans = may_move & ~resend & (seen.status == Status.RUNNING)
-        action, memory, chosen = self.agent.act(memory, state, active=plans)
-        status = first_status(
-            (seen.status != Status.RUNNING, seen.status),
-            (~may_move, Status.STEP_LIMIT),
-            (plans, chosen.status),
-        )
-        again = jax.tree.map(
-            lambda p, x: jnp.broadcast_to(p, x.shape), pending.predicted, chosen.plan
-        )
-        pending, plan = trees.select(
-            resend, (pending, again), (Pending(state, action, chosen.predicted), chosen.plan)
-        )
-        chosen = dataclasses.replace(chosen, status=status, plan=plan)
-        return memory, (pending, memory.steps + 0, seen, chosen)

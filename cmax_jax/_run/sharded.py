@@ -26,7 +26,9 @@ _REPORT_SECONDS = 0.5
 
 def hasty_options() -> dict[str, int]:
     """XLA options that compile about three times faster, for a much slower program."""
-    older_emitters = {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    older_emitters = (
+        {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    )
     return {"xla_backend_optimization_level": 0, **older_emitters}
 
 

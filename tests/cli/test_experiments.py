@@ -4,6 +4,7 @@ import json
 import jax
 import pytest
 
+import cmax_jax as cx
 from cmax_domains._experiments import declared
 from cmax_jax._cli import parsing
 from cmax_jax._run.sharded import ShardedRunner
@@ -65,9 +66,8 @@ def test_reproduce_puts_our_figures_beside_the_papers_and_continues(
 @pytest.mark.parametrize(
     "name", sorted({experiment["domain"] for experiment in declared().values()})
 )
-def test_every_agents_step_lowers_for_cuda_without_host_callbacks(name):
-    import cmax_jax as cx
-
+def test_every_agents_step_lowers_for_cuda_without_host_callbacks(name, monkeypatch):
+    monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     domain = parsing.build_domain(name, {})
     trials = jax.eval_shape(jax.vmap(domain.make_trial), jax.numpy.arange(2))
     for recipes in domain.presets.values():

@@ -73,6 +73,7 @@ def unbroken(tmp_path_factory):
     def listen(event, *_, **__):
         compilations.extend([event] if "compile" in event else [])
 
+    jax.clear_caches()
     jax.monitoring.register_event_duration_secs_listener(listen)
     report = run(
         folder, deadline=1e-9, callback=lambda step: seen.append((step, len(compilations)))

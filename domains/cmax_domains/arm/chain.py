@@ -16,7 +16,9 @@ SUBSTEPS = 50
 _TIMESTEP = 0.02
 _SERVO_FREQUENCY = 10.0
 _BRAKE = 1e6
-_HINGE, _SLIDE, _BALL = (int(getattr(mujoco.mjtJoint, f"mjJNT_{n}")) for n in ("HINGE", "SLIDE", "BALL"))
+_HINGE, _SLIDE, _BALL = (
+    int(getattr(mujoco.mjtJoint, f"mjJNT_{n}")) for n in ("HINGE", "SLIDE", "BALL")
+)
 
 
 @dataclasses.dataclass(frozen=True)

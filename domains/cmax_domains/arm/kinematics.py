@@ -6,6 +6,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import cmax_jax as cx
 from cmax_domains._physics import mjx
 from cmax_domains.arm.chain import BINS, Arm
 
@@ -21,9 +22,9 @@ def tip_locator(arm: Arm) -> Callable[[jax.Array], jax.Array]:
     scene = arm.scene()
     model, data = mjx.put_model(scene), mjx.make_data(scene)
 
-    def pose(qpos: jax.Array) -> jax.Array:
+    def frame(qpos: jax.Array) -> tuple[jax.Array, jax.Array]:
         placed = mjx.kinematics(model, data.replace(qpos=qpos))
-        return jnp.eye(4).at[:3, :3].set(placed.xmat[-1]).at[:3, 3].set(placed.xpos[-1])
+        return placed.xmat[-1], placed.xpos[-1]
 
     groups = [range(first, min(first + _GROUP, scene.nq)) for first in range(0, scene.nq, _GROUP)]
     angles = [scene.qpos0[None]]
@@ -32,7 +33,10 @@ def tip_locator(arm: Arm) -> Callable[[jax.Array], jax.Array]:
         angles.append(np.tile(scene.qpos0, (len(bins), 1)))
         angles[-1][:, group] = arm.first_centres[group] + bins * arm.bin_widths[group]
     with jax.default_matmul_precision("highest"):
-        poses = np.array(jax.jit(jax.vmap(pose))(np.concatenate(angles)), np.float64)
+        # Under a plain jit, XLA's CPU backend repeats work exponentially in the chain's length.
+        rotations, positions = jax.jit(jax.vmap(cx.fuse(frame)))(np.concatenate(angles))
+    poses = np.tile(np.eye(4), (len(positions), 1, 1))
+    poses[:, :3, :3], poses[:, :3, 3] = rotations, positions
     (home,), *moved = np.split(poses, np.cumsum([len(block) for block in angles[:-1]]))
     motions = [jnp.asarray((block @ np.linalg.inv(home))[:, :3]) for block in moved]
 

@@ -88,5 +88,6 @@ def _draw(
     _drawing.draw_route(axes, moves.states, moves.plans, np.asarray(moves.wrong), "wrist")
     _drawing.mark_goal(axes, trial.goal)
     axes.set(xlim=(0, SIDE), ylim=(0, SIDE), zlim=(0, SIDE), xlabel="x", ylabel="y", zlabel="z")
+    axes.set(xticks=range(0, SIDE, 5), yticks=range(0, SIDE, 5), zticks=range(0, SIDE, 5))
     axes.view_init(elev=22, azim=-155)
     _drawing.add_legend(axes)

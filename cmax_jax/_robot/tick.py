@@ -1,0 +1,52 @@
+"""One control tick as one device call."""
+
+import dataclasses
+import functools
+
+import jax
+import jax.numpy as jnp
+
+from cmax_jax._core import trees
+from cmax_jax._core.agent import ActInfo, Agent, Memory, ObserveInfo
+from cmax_jax._core.status import Status, first_status
+from cmax_jax._core.types import State
+from cmax_jax._robot.saving import Pending
+
+
+@functools.partial(jax.jit, static_argnums=0, donate_argnums=1)
+def tick(
+    agent: Agent,
+    memory: Memory,
+    pending: Pending,
+    state: State,
+    first: jax.Array,
+    may_move: jax.Array,
+) -> tuple[Memory, tuple[Pending, jax.Array, ObserveInfo, ActInfo]]:
+    """Learns from the pending move, and chooses the next. The memory's buffers are reused."""
+    # A move left over from an earlier run may never have been sent, and the robot may have
+    # been carried since. So it is sent again, or learnt only if it went as predicted.
+    differ = agent._policy.differ
+    left_over = first & (pending.action >= 0)
+    resend = left_over & ~differ(pending.state, state)
+    trusted = ~first | (left_over & ~resend & ~differ(pending.predicted, state))
+    memory, seen = agent.observe(
+        memory,
+        pending.state,
+        pending.action,
+        state,
+        active=trusted,
+        predicted=pending.predicted,
+    )
+    plans = may_move & ~resend & (seen.status == Status.RUNNING)
+    action, memory, chosen = agent.act(memory, state, active=plans)
+    status = first_status(
+        (seen.status != Status.RUNNING, seen.status),
+        (~may_move, Status.STEP_LIMIT),
+        (plans, chosen.status),
+    )
+    again = jax.tree.map(lambda p, x: jnp.broadcast_to(p, x.shape), pending.predicted, chosen.plan)
+    pending, plan = trees.select(
+        resend, (pending, again), (Pending(state, action, chosen.predicted), chosen.plan)
+    )
+    chosen = dataclasses.replace(chosen, status=status, plan=plan)
+    return memory, (pending, memory.steps, seen, chosen)
