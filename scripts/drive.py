@@ -1,6 +1,7 @@
 """Drives a robot to its goal with a domain's model. See docs/hardware.md."""
 
 import contextlib
+import functools
 import importlib.metadata
 import json
 import os
@@ -51,10 +52,8 @@ def drive(
     """
     if (robot is None) == (command is None):
         raise ValueError("give either --robot or --command")
-    installed = importlib.metadata.entry_points(group="cmax_jax.domains")
-    name = installed[domain].value if domain in installed.names else domain
-    task: cx.Domain = pkgutil.resolve_name(name)(**json.loads(options))
-    planner, example = task.recipe(agent, preset)(), task.make_trial(jax.numpy.int32(seed))
+    task, planner = load(domain, options, agent, preset)
+    example = task.make_trial(jax.numpy.int32(seed))
     if out:
         out.mkdir(parents=True, exist_ok=True)
 
@@ -85,6 +84,15 @@ def drive(
     print(f"{report.status.name} after {report.steps} moves. {report.status.advice}")
     print(f"Planning: median {median:.1f} ms, worst {worst:.1f} ms, {report.missed_deadlines} late")
     return int(report.status not in (cx.Status.GOAL, cx.Status.RUNNING))
+
+
+@functools.cache
+def load(domain: str, options: str, agent: str, preset: str | None) -> tuple[cx.Domain, cx.Agent]:
+    """The domain and its agent."""
+    installed = importlib.metadata.entry_points(group="cmax_jax.domains")
+    name = installed[domain].value if domain in installed.names else domain
+    task = pkgutil.resolve_name(name)(**json.loads(options))
+    return task, task.recipe(agent, preset)()
 
 
 def show(step: cx.Step, with_plan: bool) -> None:

@@ -23,7 +23,8 @@ class Interrupts:
     def __enter__(self) -> "Interrupts":
         for name in ("SIGINT", "SIGTERM", "SIGHUP") if self._main else ():
             number = getattr(signal, name, None)
-            if number and signal.getsignal(number) != signal.SIG_IGN:
+            under_nohup = name == "SIGHUP" and number and signal.getsignal(number) == signal.SIG_IGN
+            if number and not under_nohup:
                 self._previous[number] = signal.signal(number, self._on_signal)
         return self
 

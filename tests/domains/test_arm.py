@@ -95,9 +95,8 @@ def test_an_mjcf_loads_without_its_meshes_and_with_its_includes(tmp_path):
     links = """<body name="a" euler="0 30 0"><joint ref="20" pos="0 .1 0" range="-90 90"/>{}
         <body pos="0.3 0 0"><joint axis="0 1 0"/><joint axis="1 0 0"/><geom size="0.1"/>
         <body name="tip" pos="0 0.2 0.1"/></body></body>"""
-    (tmp_path / "links.xml").write_text(
-        f"<mujocoinclude>{links.format('<geom type=%r mesh=%r/>' % ('mesh', 'm'))}</mujocoinclude>"
-    )
+    with_mesh = links.format('<geom type="mesh" mesh="m"/>')
+    (tmp_path / "links.xml").write_text(f"<mujocoinclude>{with_mesh}</mujocoinclude>")
     (tmp_path / "robot.xml").write_text(
         '<mujoco><asset><mesh name="m" file="absent.stl"/></asset>'
         '<worldbody><include file="links.xml"/></worldbody></mujoco>'

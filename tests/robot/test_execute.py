@@ -1,3 +1,4 @@
+import itertools
 import json
 import shlex
 import subprocess
@@ -93,7 +94,7 @@ def test_a_noisy_robot_is_driven_as_a_python_loop_would_without_compiling_on_the
     assert [event["action"] for event in events(folder)[1:-1]] == [step.action for step in steps]
 
     memory = fresh()
-    for step, following in zip(steps, steps[1:], strict=False):
+    for step, following in itertools.pairwise(steps):
         action, memory, _ = AGENT.act(memory, step.state)
         assert action == step.action
         memory, _ = AGENT.observe(memory, step.state, action, following.state)
