@@ -20,5 +20,5 @@ def main(words: Sequence[str]) -> int:
     domain = parsing.build_domain(name, options)
     trial = domain.make_trial(jnp.int32(0))
     findings = check_model(domain.model, trial.start, trial.goal, trial.params)
-    print(*findings or ["No mistake showed on the sampled states."], sep="\n")
+    print("\n".join(map(str, findings)) or "No mistake showed on the sampled states.")
     return 1 if findings else 0

@@ -1,6 +1,7 @@
 """Carries out runs: shows progress, stores finished chunks, and continues interrupted ones."""
 
 import dataclasses
+import functools
 import math
 import time
 from collections.abc import Callable
@@ -62,8 +63,7 @@ class Executor:
                 tables[number] = folder.load(chunk)
         whole = np.concatenate([table for table in tables if table is not None])
         if self.regret and run.domain.optimal_cost:
-            seeds = whole["seed"].astype(np.int32)
-            optimal = run.repeats * np.array(jax.lax.map(run.domain.optimal_cost, seeds), float)
+            optimal = run.repeats * _optimal_costs(run.domain.optimal_cost, run.seeds)
             whole = append_fields(whole, "optimal_cost", optimal, usemask=False)
         if folder:
             folder.finish(whole)
@@ -130,9 +130,14 @@ class Executor:
 
         assert snapshot.first_trajectory is not None
         scene = Scene(run.domain, run.seeds[0], snapshot.first_trajectory, run.settings)
-        status = Status(snapshot.outcomes.status[0]).name.lower().replace("_", " ")
+        status = Status(int(snapshot.outcomes.status[0])).name.lower().replace("_", " ")
         ending = f"{status} after {snapshot.outcomes.steps[0]} moves"
         title = f"{run.agent}, seed {run.seeds[0]}: {'first time' if run.repeats > 1 else ending}"
         write_atomically(folder / "trial.png", scene.picture(title))
         if self.animate:
             write_atomically(folder / "trial.gif", scene.animation())
+
+
+@functools.lru_cache(maxsize=8)
+def _optimal_costs(optimal_cost: Callable[[jax.Array], Any], seeds: range) -> np.ndarray:
+    return np.array(jax.lax.map(optimal_cost, np.array(seeds, np.int32)), float)

@@ -173,7 +173,9 @@ def backtrack(found: Lookahead, length: int) -> tuple[Node, jax.Array]:
     A shorter path is padded with the leaf.
     """
 
-    def climb(loop: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def climb(
+        loop: tuple[jax.Array, jax.Array, jax.Array],
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
         row, count, ancestors = loop
         ancestors = trees.put(ancestors, count, row, row > 0)
         return jnp.where(row > 0, found.closed.parent[row], row), count + (row > 0), ancestors

@@ -18,7 +18,7 @@ class Buffer(NamedTuple):
     """A ring of the latest items."""
 
     items: PyTree
-    count: jax.Array  # all that were ever added
+    added: jax.Array  # how many ever were
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -56,8 +56,8 @@ class Replay:
 
     def remember(self, buffer: Buffer, item: PyTree, active: jax.Array) -> Buffer:
         """Adds an item in place of the oldest."""
-        items = trees.put(buffer.items, buffer.count % self.capacity, item, active)
-        return Buffer(items, buffer.count + active)
+        items = trees.put(buffer.items, buffer.added % self.capacity, item, active)
+        return Buffer(items, buffer.added + active)
 
     def run(
         self,
@@ -80,12 +80,12 @@ class Replay:
         when, later, coin = jax.random.uniform(key, (3, self.batch_size), jnp.float32)
 
         def between(first: jax.Array, fraction: jax.Array) -> jax.Array:
-            span = (buffer.count - first).astype(jnp.float32)
-            return jnp.minimum(first + (fraction * span).astype(jnp.int32), buffer.count - 1)
+            span = (buffer.added - first).astype(jnp.float32)
+            return jnp.minimum(first + (fraction * span).astype(jnp.int32), buffer.added - 1)
 
-        times = between(jnp.maximum(buffer.count - self.capacity, 0), when)
+        times = between(jnp.maximum(buffer.added - self.capacity, 0), when)
         if self.include_latest:
-            times = times.at[0].set(buffer.count - 1)
+            times = times.at[0].set(buffer.added - 1)
         goals = trees.repeat(goal, self.batch_size)
         if self.achieved_goal is not None:
             achieved_goal = self.achieved_goal

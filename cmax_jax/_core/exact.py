@@ -35,7 +35,9 @@ def cost_to_go(model: Model, states: State, goal: PyTree, params: PyTree = None)
     in_index_order = trees.take(states, jnp.argsort(jax.vmap(checked.index)(states)))
     successors, costs, at_goal = jax.vmap(edges)(in_index_order)
 
-    def sweep(loop: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def sweep(
+        loop: tuple[jax.Array, jax.Array, jax.Array],
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
         values, _, left = loop
         improved = jnp.minimum(values, (costs + trees.take(values, successors)).min(axis=1))
         # No shortest path is longer than the states are many, unless a cost is negative.

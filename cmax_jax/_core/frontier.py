@@ -129,7 +129,7 @@ class IndexedFrontier(NamedTuple):
     """Nodes found through a hash index, under a tournament tree: log K work for an expansion."""
 
     stored: Node  # [B, N], in the order of generation
-    index: hashing.HashIndex  # [B]
+    lookup: hashing.HashIndex  # [B]
     levels: list[jax.Array]  # int[B, n, 5]: each node's priority and row, then the least of each 16
 
     @staticmethod
@@ -175,10 +175,10 @@ class IndexedFrontier(NamedTuple):
         valid &= trees.first_equal(keys, valid) == actions
         children = trees.take(children, cheapest)
 
-        index, rows = hashing.find_or_add(self.index, keys, valid)
+        index, rows = hashing.find_or_add(self.lookup, keys, valid)
         is_open = (trees.take(self.levels[0], rows)[:, -1] != _NEVER) & (rows != parent)
         improved = is_open & wide.less(children.g, trees.take(self.stored.g, rows))
-        changed = valid & ((rows >= self.index.count) | improved)
+        changed = valid & ((rows >= self.lookup.size) | improved)
         stored = trees.put(self.stored, rows, children, changed)
 
         # Unchanged children stand in for the parent, whose entry is closed.

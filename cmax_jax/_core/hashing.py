@@ -17,7 +17,7 @@ class HashIndex(NamedTuple):
 
     slots: jax.Array  # int32[2^m]: a row of `keys`, or ABSENT
     keys: jax.Array  # uint32[capacity, W]
-    count: jax.Array  # int32[]
+    size: jax.Array  # int32[]
 
 
 def hash_key(key: jax.Array) -> jax.Array:
@@ -45,7 +45,9 @@ def find(index: HashIndex, keys: jax.Array) -> jax.Array:
     """The rows `int32[...]` of `keys[..., W]`, or ABSENT."""
     wrap = len(index.slots) - 1
 
-    def probe(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def probe(
+        carry: tuple[jax.Array, jax.Array, jax.Array],
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
         slot = carry[0]
         row = trees.take(index.slots, slot)
         collided = (row != ABSENT) & ~trees.same_key(trees.take(index.keys, row), keys)
@@ -63,11 +65,13 @@ def find_or_add(index: HashIndex, keys: jax.Array, mask: jax.Array) -> tuple[Has
     wrap = len(index.slots) - 1
     rows = find(index, keys)
     missing = mask & (rows == ABSENT)
-    next_rows = index.count + jnp.cumsum(missing, dtype=jnp.int32) - 1
+    next_rows = index.size + jnp.cumsum(missing, dtype=jnp.int32) - 1
     added = missing & (next_rows < len(index.keys))
     rows = jnp.where(added, next_rows, rows)
 
-    def claim(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def claim(
+        carry: tuple[jax.Array, jax.Array, jax.Array],
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
         # Older rows are lower, so a minimum never displaces one, and settles races within a batch.
         slots, slot, homeless = carry
         free = homeless & (trees.take(slots, slot) == ABSENT)
@@ -76,5 +80,5 @@ def find_or_add(index: HashIndex, keys: jax.Array, mask: jax.Array) -> tuple[Has
         return slots, (slot + 1) & wrap, homeless
 
     slots, _, _ = while_any(lambda c: c[2], claim, (index.slots, hash_key(keys) & wrap, added))
-    count = index.count + added.sum(dtype=jnp.int32)
-    return HashIndex(slots, trees.put(index.keys, rows, keys, added), count), rows
+    size = index.size + added.sum(dtype=jnp.int32)
+    return HashIndex(slots, trees.put(index.keys, rows, keys, added), size), rows

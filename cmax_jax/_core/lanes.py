@@ -95,7 +95,7 @@ def map_where(
         return jax.core.eval_jaxpr(traced.jaxpr, arguments[:num_consts], *arguments[num_consts:])
 
     item_leaves = jax.tree.leaves(items)
-    axes = [()] * len(fixed) + [(0,)] * len(item_leaves)
+    axes: list[Any] = [()] * len(fixed) + [(0,)] * len(item_leaves)
     outputs = _packed(flat_function, jax.tree.leaves(result), axes)(mask, *fixed, *item_leaves)
     return jax.tree.unflatten(jax.tree.structure(result), outputs)
 

@@ -57,7 +57,6 @@ class QLearner:
     values: QValues
     epsilon: Scalar
     threshold: Scalar
-    threshold: Scalar
     successors: Successors
 
     @property

@@ -67,7 +67,8 @@ def as_arrays(name: str, tree: PyTree) -> PyTree:
 
 def conform(name: str, tree: PyTree, template: PyTree, source: str = "start") -> PyTree:
     """`tree` in the dtypes of `template`, or an error if it is a different kind of thing."""
-    found, expected = jax.tree.structure(tree), jax.tree.structure(template)
+    found: Any = jax.tree.structure(tree)
+    expected = jax.tree.structure(template)
     if found != expected:
         raise TypeError(f"{name} has structure {found}, but {source} has {expected}")
 

@@ -40,8 +40,9 @@ def fuse(function: Callable[P, T]) -> Callable[P, T]:
     """Makes a simulator of small arrays, such as a scan over `mjx.step`, fast on a CPU.
 
     The result computes the same thing up to rounding, one state at a time even under `vmap`, so
-    its bits do not depend on the batch. It cannot be differentiated in reverse mode. If JAX's default
-    backend is not the CPU, or the function has large arrays or unusual operations, it is only jitted.
+    its bits do not depend on the batch. It is not meant to be differentiated. If JAX's default
+    backend is not the CPU, or the function has large arrays or unusual operations, it is only
+    jitted.
     """
 
     @jax.jit

@@ -84,8 +84,8 @@ class NeighborCorrection(_Correction):
         """Shifts each successor by its mean residual."""
         points, actions, residuals = store.items
         squared = sum(jnp.square(a - b) for a, b in zip(self._point(state), points.T, strict=True))
-        near = (squared <= self.radius**2).astype(float)
-        used = jnp.arange(self.capacity, dtype=jnp.int32) < store.count
+        near = jnp.asarray(squared <= self.radius**2, float)
+        used = jnp.arange(self.capacity, dtype=jnp.int32) < store.added
         of_action = jax.nn.one_hot(jnp.where(used, actions, -1), model.num_actions, dtype=float)
         counted = jnp.pad(residuals, ((0, 0), (0, 1)), constant_values=1)
         sums = jnp.tensordot(near, of_action[..., None] * counted[:, None], 1, precision="highest")
@@ -95,9 +95,9 @@ class NeighborCorrection(_Correction):
         self, model: CheckedModel, store: Buffer, context: Context, surprise: Surprise
     ) -> tuple[Buffer, jax.Array]:
         """Remembers the move."""
-        fits = store.count < self.capacity
-        items = trees.put(store.items, store.count, self._sample(surprise), context.active & fits)
-        return Buffer(items, store.count + (context.active & fits)), context.active & ~fits
+        fits = store.added < self.capacity
+        items = trees.put(store.items, store.added, self._sample(surprise), context.active & fits)
+        return Buffer(items, store.added + (context.active & fits)), context.active & ~fits
 
 
 class _Fitted(NamedTuple):

@@ -128,7 +128,9 @@ class Hyperspheres:
         """For each action, the distance to its nearest centre and that centre's row."""
         size = min(_BLOCK, self.capacity)
 
-        def scan_block(loop: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        def scan_block(
+            loop: tuple[jax.Array, jax.Array, jax.Array],
+        ) -> tuple[jax.Array, jax.Array, jax.Array]:
             scanned, least, nearest = loop
             first = jnp.minimum(scanned, self.capacity - size)
             block = jax.tree.map(

@@ -18,7 +18,7 @@ class Table(NamedTuple):
     """Dense, where a key is the row's number, or hashed."""
 
     rows: PyTree  # [size + 1]: the last row stays blank, and is what absent keys read
-    index: hashing.HashIndex | None
+    lookup: hashing.HashIndex | None
 
     @staticmethod
     def empty(key: jax.Array, blank: PyTree, dense_size: int | None, capacity: int) -> "Table":
@@ -28,15 +28,15 @@ class Table(NamedTuple):
 
     def read(self, key: jax.Array) -> PyTree:
         """The row of `key[W]`."""
-        row = key[0] if self.index is None else hashing.find(self.index, key)
+        row = key[0] if self.lookup is None else hashing.find(self.lookup, key)
         return trees.take(self.rows, row)
 
     def write(self, keys: jax.Array, rows: PyTree, mask: jax.Array) -> tuple["Table", jax.Array]:
         """Stores `rows[n]` under distinct `keys[n, W]`. Also says whether any did not fit."""
-        if self.index is None:
+        if self.lookup is None:
             index, where = None, keys[:, 0]
         else:
-            index, where = hashing.find_or_add(self.index, keys, mask)
+            index, where = hashing.find_or_add(self.lookup, keys, mask)
         fits = where < len(jax.tree.leaves(self.rows)[0]) - 1
         return Table(trees.put(self.rows, where, rows, mask & fits), index), (mask & ~fits).any()
 

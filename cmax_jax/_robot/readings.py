@@ -28,7 +28,9 @@ def from_json(reading: Any, like: PyTree, name: str = "the value") -> PyTree:
         if len(reading) != len(children):
             raise ValueError(f"{name} must have {len(children)} parts, got {reading!r:.80}")
         pairs = enumerate(zip(reading, children, strict=True))
-        return structure.unflatten([from_json(a, b, f"{name}[{i}]") for i, (a, b) in pairs])
+        return jax.tree.unflatten(
+            structure, [from_json(a, b, f"{name}[{i}]") for i, (a, b) in pairs]
+        )
     return _array(name, reading, like)
 
 

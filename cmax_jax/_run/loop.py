@@ -181,7 +181,8 @@ class Loop:
         again = arrived & (finished < self.repeats)
         start = so_far.world, lane.memory.start, jnp.int32(Status.RUNNING)
         world, state, status = trees.select(again, start, (lane.world, lane.state, lane.status))
-        before = trees.select(arrived, (lane.steps, lane.cost), tuple(so_far[2:4]))
+        earlier = so_far.steps_before, so_far.cost_before
+        before = trees.select(arrived, (lane.steps, lane.cost), earlier)
         costs = trees.put(so_far.costs, so_far.finished, cost, arrived)
         repetitions = Repetitions(so_far.world, finished, before[0], before[1], costs)
         return lane._replace(world=world, state=state, status=status, repetitions=repetitions)

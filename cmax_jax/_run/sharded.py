@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Callable, Iterator, Mapping
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ _MAX_RECORDED = 200_000
 _REPORT_SECONDS = 0.5
 
 
-def hasty_options() -> dict[str, int]:
+def hasty_options() -> dict[str, Any]:
     """XLA options that compile about three times faster, for a much slower program."""
     older_emitters = (
         {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
@@ -35,8 +35,8 @@ def hasty_options() -> dict[str, int]:
 class Job(NamedTuple):
     """What each device is given."""
 
-    seeds: jax.Array
-    count: jax.Array
+    seeds: Any  # int32[room]
+    size: Any  # how many of them are to run
     variables: Mapping[str, jax.Array]
 
 
@@ -123,7 +123,7 @@ class ShardedRunner:
 
         agent = self._recipe(**job.variables) if job.variables else self._agent
         loop = checked_loop(agent, self._domain.world_step, self._max_steps, self._repeats)
-        return Pool(loop, fetch, job.count)
+        return Pool(loop, fetch, job.size)
 
     def _on_each_device(self, function: Callable[..., PoolState]) -> Callable[..., PoolState]:
         def local(*arguments: PyTree) -> PoolState:
@@ -141,7 +141,7 @@ class ShardedRunner:
         dealt = np.resize(seeds, (self._room, self.devices)).T.astype(np.int32)
         counts = np.array([len(seeds[d :: self.devices]) for d in range(self.devices)], np.int32)
         variables = {name: self._spread(np.float64(values[name])) for name in self._variables}
-        return Job(*jax.device_put((dealt, counts), self._sharding), variables)
+        return jax.device_put(Job(dealt, counts, variables), self._sharding)
 
     def _snapshot(self, window: np.ndarray, state: PoolState) -> Snapshot:
         def in_seed_order(leaf: jax.Array) -> np.ndarray:

@@ -46,7 +46,7 @@ def choose_lanes(pool: Pool, count: int, lanes: int | None, budget: int | None =
     if lanes * each > budget:
         raise ValueError(
             f"{lanes} lane(s) of {each / 1e6:,.1f} MB need an estimated "
-            f"{lanes * each / 1e9:.3g} GB, over the memory budget of {budget / 1e9:.3g} GB a device: "
-            "use fewer lanes or smaller tables"
+            f"{lanes * each / 1e9:.3g} GB, over the memory budget of "
+            f"{budget / 1e9:.3g} GB a device: use fewer lanes or smaller tables"
         )
     return lanes

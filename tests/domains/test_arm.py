@@ -51,26 +51,34 @@ def test_servos_match_native_mujoco_and_only_the_dead_joint_fails():
 
 URDF = """<?xml version="1.0" encoding="utf-8"?>
 <robot name="awkward é">
-  <link name="base"><visual><geometry><mesh filename="package://absent/base.dae"/></geometry></visual></link>
+  <link name="base"><visual><geometry><mesh filename="package://absent/base.dae"/>
+    </geometry></visual></link>
   <link name="carriage"/>
   <link name="upper">
-    <inertial><mass value="2"/><inertia ixx="9" iyy="0.1" izz="0.1" ixy="3" ixz="0" iyz="0"/></inertial>
+    <inertial><mass value="2"/>
+    <inertia ixx="9" iyy="0.1" izz="0.1" ixy="3" ixz="0" iyz="0"/></inertial>
   </link>
-  <link name="lower"><collision><geometry><mesh filename="absent.stl"/></geometry></collision></link>
+  <link name="lower"><collision><geometry><mesh filename="absent.stl"/></geometry>
+    </collision></link>
   <link name="flange"/><link name="left"/><link name="right"/>
   <joint name="rail" type="prismatic">
-    <parent link="base"/><child link="carriage"/><axis xyz="0 0 1"/><limit lower="0" upper="0.5" effort="0"/>
+    <parent link="base"/><child link="carriage"/><axis xyz="0 0 1"/>
+    <limit lower="0" upper="0.5" effort="0"/>
   </joint>
   <joint name="turn" type="continuous">
-    <parent link="carriage"/><child link="upper"/><axis xyz="0 0 1"/><limit effort="1" velocity="1"/>
+    <parent link="carriage"/><child link="upper"/><axis xyz="0 0 1"/>
+    <limit effort="1" velocity="1"/>
   </joint>
   <joint name="bend" type="revolute">
     <origin xyz="0.4 0 0"/><parent link="upper"/><child link="lower"/><axis xyz="0 0 1"/>
     <limit lower="-6.2831853" upper="6.2831853"/>
   </joint>
-  <joint name="mount" type="fixed"><origin xyz="0.3 0 0"/><parent link="lower"/><child link="flange"/></joint>
-  <joint name="grip" type="prismatic"><parent link="flange"/><child link="left"/><limit upper="0.04"/></joint>
-  <joint name="follow" type="prismatic"><parent link="flange"/><child link="right"/><mimic joint="grip"/></joint>
+  <joint name="mount" type="fixed"><origin xyz="0.3 0 0"/><parent link="lower"/>
+    <child link="flange"/></joint>
+  <joint name="grip" type="prismatic"><parent link="flange"/><child link="left"/>
+    <limit upper="0.04"/></joint>
+  <joint name="follow" type="prismatic"><parent link="flange"/><child link="right"/>
+    <mimic joint="grip"/></joint>
   <gazebo><sensor:camera/></gazebo>
 </robot>
 """
@@ -120,7 +128,7 @@ def test_an_mjcf_loads_without_its_meshes_and_with_its_includes(tmp_path):
             "--broken-joint must be one of rail, turn, bend",
         ),
         (URDF, "--tip base", "--tip has 0 joints"),
-        (URDF[:700], "--tip flange", "robot.urdf:10: not valid XML"),
+        (URDF[:100], "--tip flange", "robot.urdf:3: not valid XML"),
         (URDF.replace('child link="lower"', 'child link="x"'), "--tip flange", "robot.urdf: "),
         (URDF.replace("<gazebo>", "<xacro:arm/><gazebo>"), "--tip flange", "run xacro"),
         ("<sdf/>", "--tip flange", "found <sdf>"),

@@ -1,4 +1,4 @@
-"""A robot in its own process: `child.py FOLDER [FAULT AT]`. It keeps its place and a diary there."""
+"""A robot in its own process: `child.py FOLDER [FAULT AT]`. It keeps a diary there."""
 
 import json
 import os

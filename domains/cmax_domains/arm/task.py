@@ -87,7 +87,13 @@ def domain(
 
 
 def _presets(model: cx.Model) -> dict[str, dict[str, partial[cx.Agent]]]:
-    learning = {"length_scale": 10.0, "ridge": 1.0, "support": 256, "updates": 5, "batch_size": 64}
+    learning: dict[str, Any] = {
+        "length_scale": 10.0,
+        "ridge": 1.0,
+        "support": 256,
+        "updates": 5,
+        "batch_size": 64,
+    }
     paper = {
         "cmax": partial(_algorithm_3, model, expansions=5, radius=1.0, penalty=1e4, **learning),
         "rtaa": partial(cx.rtaa, model, expansions=5, capacity=2**14),

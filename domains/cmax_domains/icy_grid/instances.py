@@ -37,7 +37,9 @@ def generate(key: jax.Array, size: int, ice: float) -> Instance:
         too_close, draw_ends, (ends_key, jnp.zeros((2, 2), jnp.int32))
     )
 
-    def clear_stair(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+    def clear_stair(
+        carry: tuple[jax.Array, jax.Array, jax.Array],
+    ) -> tuple[jax.Array, jax.Array, jax.Array]:
         key, here, cells = carry
         key, draw = jax.random.split(key)
         coin, fraction = jax.random.uniform(draw, (2,), jnp.float32)
