@@ -44,6 +44,8 @@ class Executor:
         size = int(np.clip(len(run.seeds) // 64, 1, 1024))
         chunks = np.split(np.array(run.seeds), range(size, len(run.seeds), size))
         tables = [folder.load(chunk) if folder else None for chunk in chunks]
+        if out and self.animate and not (out / "trial.gif").exists():
+            tables[0] = None  # moves are not stored, so the first trial has to run again
         self.resumed += sum(len(table) for table in tables if table is not None)
         mine = range(self.machine.host, len(chunks), self.machine.hosts)
         pending = [number for number in mine if tables[number] is None]

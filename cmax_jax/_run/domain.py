@@ -8,7 +8,7 @@ from typing import Any
 import jax
 from jax.typing import ArrayLike
 
-from cmax_jax._agents import cmax, rtaa
+from cmax_jax._agents import adaptive, cmax, cmaxpp, q_learning, rtaa
 from cmax_jax._core import checks
 from cmax_jax._core.agent import Agent
 from cmax_jax._core.model import Model
@@ -29,7 +29,7 @@ class Domain:
         world_step: `(world, state, action) -> (world, next_state)`, the truth.
         make_trial: `(seed) -> Trial`, traceable. The seed is an int32 scalar.
         presets: Preset name, then agent name, to a `functools.partial` that builds the agent. The
-            first preset is the default. Plain `cmax` and `rtaa` if omitted.
+            first preset is the default. The tabular agents if omitted.
         max_steps: The default limit of a trial.
         seeds: How many seeds run by default. All the instances, or else 10, if omitted.
         num_instances: Set it if only the seeds below this exist.
@@ -63,6 +63,9 @@ class Domain:
             plain = {
                 "cmax": functools.partial(cmax, self.model, expansions=5, penalty=1e9),
                 "rtaa": functools.partial(rtaa, self.model, expansions=5),
+                "q-learning": functools.partial(q_learning, self.model, epsilon=0.1),
+                "cmax++": functools.partial(cmaxpp, self.model, expansions=5),
+                "adaptive": functools.partial(adaptive, self.model, expansions=5, penalty=1e9),
             }
             object.__setattr__(self, "presets", {"paper": plain})
 

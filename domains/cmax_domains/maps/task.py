@@ -73,6 +73,9 @@ def domain(map: Path, scen: Path, known: bool = False) -> cx.Domain:
     paper = {
         "cmax": partial(agent, cx.cmax, expansions=5, penalty=1e9),
         "rtaa": partial(agent, cx.rtaa, expansions=5),
+        "q-learning": partial(cx.q_learning, model, epsilon=0.1),
+        "cmax++": partial(cx.cmaxpp, model, expansions=5),
+        "adaptive": partial(cx.adaptive, model, expansions=5, penalty=1e9, slack=4.0, decay=0.5),
     }
     return cx.Domain(
         model=model,

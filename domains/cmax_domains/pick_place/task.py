@@ -59,6 +59,8 @@ def domain(payload: float = 1.2) -> cx.Domain:
     paper = {
         "cmax": partial(cx.cmax, model, expansions=3, penalty=float(len(CELLS))),
         "rtaa": partial(cx.rtaa, model, expansions=3),
+        "cmax++": partial(cx.cmaxpp, model, expansions=3),
+        "adaptive": partial(cx.adaptive, model, expansions=3, penalty=1e9, slack=4.0, decay=0.5),
         "true-model": partial(cx.rtaa, truth, expansions=3),
     }
     return cx.Domain(

@@ -27,6 +27,7 @@ def presets(model: cx.Model, true_model: cx.Model) -> dict[str, dict[str, partia
     spheres = {"radius": 0.02, "threshold": _THRESHOLD, "penalty": 1e4}
     paper = {
         "cmax": partial(_algorithm_3, model, **search, **spheres),
+        "rtaa": partial(_rtaa, model, **search),
         "q-learning": partial(_q_learning, model, epsilon=0.1, polyak=0.9, **learning),
         "model-nn": partial(_model_nn, model, **search),
         "model-knn": partial(_model_knn, model, radius=0.02, **search),
@@ -39,6 +40,10 @@ def presets(model: cx.Model, true_model: cx.Model) -> dict[str, dict[str, partia
 def _algorithm_3(model: cx.Model, *, radius: float, threshold: float, **settings: Any) -> cx.Agent:
     spheres = cx.Hyperspheres(radius=radius, threshold=threshold, metric=distance)
     return cx.cmax(model, incorrect=spheres, **_with_network(**settings))
+
+
+def _rtaa(model: cx.Model, **settings: Any) -> cx.Agent:
+    return cx.rtaa(model, capacity=2**14, **_with_network(**settings))
 
 
 def _q_learning(model: cx.Model, **settings: Any) -> cx.Agent:
