@@ -2,6 +2,7 @@
 
 import importlib
 import importlib.metadata
+import os
 import sys
 from collections.abc import Sequence
 
@@ -24,6 +25,8 @@ def main(words: Sequence[str] | None = None) -> int:
     if words == ["--version"]:
         print(importlib.metadata.version("cmax-jax"))
         return 0
+    # Each core is a device of its own, so LAPACK's threads would only fight over them.
+    os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
     try:
         if not words or words[0] not in _COMMANDS:
             raise ValueError(f"choose a command: {', '.join(_COMMANDS)}; see cmax --help")

@@ -3,6 +3,7 @@
 States are floats so that a real arm can report what it reads; the model rounds them.
 """
 
+import dataclasses
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -21,6 +22,7 @@ from cmax_domains.arm.kinematics import largest_stride, nearest_bins, tip_locato
 
 GOAL_RADIUS = 0.1
 _PR2_STRIDE = 0.268
+_MAX_NUMBERED_JOINTS = 9
 
 
 def domain(
@@ -80,13 +82,25 @@ def domain(
         model=model,
         world_step=world_step,
         make_trial=make_trial,
-        presets=_presets(model),
+        presets=_presets(model, _numbered(model, joints)),
         max_steps=300,
         draw=partial(_draw, arm),
     )
 
 
-def _presets(model: cx.Model) -> dict[str, dict[str, partial[cx.Agent]]]:
+def _numbered(model: cx.Model, joints: int) -> cx.Model:
+    """Gives cells numbers, which compare faster. For agents without tables: these would be huge."""
+    if joints > _MAX_NUMBERED_JOINTS:
+        return model
+
+    def index(state: jax.Array) -> jax.Array:
+        bins = nearest_bins(state).astype(jnp.int32)
+        return jnp.asarray(sum(bins[joint] * BINS**joint for joint in range(joints)))
+
+    return dataclasses.replace(model, num_states=BINS**joints, index=index)
+
+
+def _presets(model: cx.Model, numbered: cx.Model) -> dict[str, dict[str, partial[cx.Agent]]]:
     learning: dict[str, Any] = {
         "length_scale": 10.0,
         "ridge": 1.0,
@@ -95,7 +109,7 @@ def _presets(model: cx.Model) -> dict[str, dict[str, partial[cx.Agent]]]:
         "batch_size": 64,
     }
     paper = {
-        "cmax": partial(_algorithm_3, model, expansions=5, radius=1.0, penalty=1e4, **learning),
+        "cmax": partial(_algorithm_3, numbered, expansions=5, radius=1.0, penalty=1e4, **learning),
         "rtaa": partial(cx.rtaa, model, expansions=5, capacity=2**14),
     }
     return {"paper": paper}
@@ -122,7 +136,8 @@ def _algorithm_3(
 
 
 def _manhattan(a: jax.Array, b: jax.Array) -> jax.Array:
-    return jnp.abs(jnp.round(a) - jnp.round(b)).sum()
+    # Unrolled: XLA is several times slower at reducing so short an axis.
+    return jnp.asarray(sum(abs(jnp.round(x) - jnp.round(y)) for x, y in zip(a, b, strict=True)))
 
 
 def _draw(

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import mujoco
 import numpy as np
 
+import cmax_jax as cx
 from cmax_domains._physics import mjx
 from cmax_domains.arm.chain import PR2
 
@@ -52,4 +53,4 @@ def holding_torques(scene: mujoco.MjModel, angles: np.ndarray) -> np.ndarray:
         return mjx.rne(model, mjx.com_vel(model, placed)).qfrc_bias
 
     with jax.default_matmul_precision("highest"):
-        return np.array(jax.jit(jax.vmap(torques))(jnp.asarray(angles)))
+        return np.array(jax.jit(jax.vmap(cx.fuse(torques)))(jnp.asarray(angles)))
