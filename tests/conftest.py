@@ -38,7 +38,7 @@ def outside_data():
 
 @pytest.fixture
 def strict():
-    with jax.numpy_rank_promotion("raise"):
+    with jax.numpy_rank_promotion("raise"), jax.numpy_dtype_promotion("strict"):
         yield
 
 

@@ -196,7 +196,7 @@ class Agent:
             (active & (info.status != Status.RUNNING), info.status),
             (self._policy.model.is_goal(memory.goal, move.next_state), Status.GOAL),
         )
-        memory = memory._replace(steps=memory.steps + active, learnt=learnt)
+        memory = memory._replace(steps=memory.steps + active.astype(jnp.int32), learnt=learnt)
         return memory, dataclasses.replace(info, status=status, wrong=info.wrong & active)
 
 

@@ -103,7 +103,7 @@ def _grow(
         forest = _Forest(
             frontier=frontier,
             closed=jax.tree.map(write, forest.closed, forest.best),
-            num_closed=forest.num_closed + forest.growing,
+            num_closed=forest.num_closed + forest.growing.astype(jnp.int32),
             best=best,
             rows=jnp.where(found, rows, 0),
             growing=forest.growing & (status == Status.RUNNING) & ~best.vertex.terminal,
@@ -178,7 +178,11 @@ def backtrack(found: Lookahead, length: int) -> tuple[Node, jax.Array]:
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
         row, count, ancestors = loop
         ancestors = trees.put(ancestors, count, row, row > 0)
-        return jnp.where(row > 0, found.closed.parent[row], row), count + (row > 0), ancestors
+        return (
+            jnp.where(row > 0, found.closed.parent[row], row),
+            count + (row > 0).astype(jnp.int32),
+            ancestors,
+        )
 
     start = (found.best.parent, jnp.int32(0), jnp.zeros_like(found.closed.parent))
     _, count, ancestors = while_any(lambda loop: loop[0] > 0, climb, start)

@@ -57,7 +57,7 @@ class Replay:
     def remember(self, buffer: Buffer, item: PyTree, active: jax.Array) -> Buffer:
         """Adds an item in place of the oldest."""
         items = trees.put(buffer.items, buffer.added % self.capacity, item, active)
-        return Buffer(items, buffer.added + active)
+        return Buffer(items, buffer.added + active.astype(jnp.int32))
 
     def run(
         self,
@@ -95,5 +95,7 @@ class Replay:
                 return trees.conform("achieved_goal's result", result, goal, "goal")
 
             future = trees.take(buffer.items, between(times, later) % self.capacity)
-            goals = trees.select(coin < self.hindsight, jax.vmap(achieved)(future), goals)
+            goals = trees.select(
+                coin.astype(float) < self.hindsight, jax.vmap(achieved)(future), goals
+            )
         return goals, trees.take(buffer.items, times % self.capacity)

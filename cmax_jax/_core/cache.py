@@ -71,7 +71,9 @@ class Successors:
             ways, writes = jnp.arange(_WAYS, dtype=jnp.int32)[None], cache.writes[buckets]
             matches = trees.same_key(cache.keys[buckets], keys[:, None]) & (ways < writes[:, None])
             hit = matches.any(axis=1)
-            cached = trees.take(cache.successors, buckets * _WAYS + matches.argmax(axis=1))
+            cached = trees.take(
+                cache.successors, buckets * _WAYS + jax.lax.argmax(matches, 1, jnp.int32)
+            )
 
             twin = trees.first_equal(keys, wanted & ~hit)
             computed = twin == jnp.arange(len(keys), dtype=jnp.int32)
@@ -88,7 +90,7 @@ class Successors:
         if move.predicted is not None:
             return store, move.predicted
         if store.cache is None:
-            store = store._replace(simulated=store.simulated + context.active)
+            store = store._replace(simulated=store.simulated + context.active.astype(jnp.int32))
             return store, model.step(context.params, move.state, move.action)
         states, wanted = trees.repeat((move.state, context.active), 1)
         store, successors = self.expand(model, store, context.params, states, wanted)

@@ -106,7 +106,7 @@ class PlanKeeper:
         """Learns as the planner does. A wrong move discards the plan."""
         learnt, info = self.planner.observe(known[0], context, move)
         route = known[1]._replace(
-            position=known[1].position + context.active,
+            position=known[1].position + context.active.astype(jnp.int32),
             usable=jnp.where(info.wrong, 0, known[1].usable),
         )
         return (learnt, route), info

@@ -81,7 +81,7 @@ class QLearner:
         transitions, options = self._options(before, context, trees.repeat(state, 1))
         options = trees.take(options, 0)
         q = self.values.read(self.model, store, context.goal, options)
-        draws = jax.random.uniform(context.key, (1 + len(q),), jnp.float32)
+        draws = jax.random.uniform(context.key, (1 + len(q),), jnp.float32).astype(float)
         shuffled = jnp.where(q < jnp.inf, draws[1:], jnp.inf)
         action = jax.lax.argmin(jnp.where(draws[0] < self.epsilon, shuffled, q), 0, jnp.int32)
         status = first_status(

@@ -97,7 +97,9 @@ class NeighborCorrection(_Correction):
         """Remembers the move."""
         fits = store.added < self.capacity
         items = trees.put(store.items, store.added, self._sample(surprise), context.active & fits)
-        return Buffer(items, store.added + (context.active & fits)), context.active & ~fits
+        return Buffer(
+            items, store.added + (context.active & fits).astype(jnp.int32)
+        ), context.active & ~fits
 
 
 class _Fitted(NamedTuple):

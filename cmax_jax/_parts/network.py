@@ -1,6 +1,7 @@
 """The small residual network that values, Q-values and model corrections share."""
 
 import dataclasses
+import functools
 from typing import NamedTuple
 
 import flax.linen as nn
@@ -19,10 +20,10 @@ class _Layers(nn.Module):
     @nn.compact
     def __call__(self, x: jax.Array) -> jax.Array:
         # A GPU's default precision would reorder nodes whose values are close.
-        precision = jax.lax.Precision.HIGHEST
+        dense = functools.partial(nn.Dense, precision="highest", param_dtype=x.dtype)
         for width in self.hidden:
-            x = nn.relu(nn.Dense(width, precision=precision)(x))
-        return nn.Dense(self.outputs, precision=precision, kernel_init=nn.initializers.zeros)(x)
+            x = nn.relu(dense(width)(x))
+        return dense(self.outputs, kernel_init=nn.initializers.zeros)(x)
 
 
 class Trained(NamedTuple):

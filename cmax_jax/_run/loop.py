@@ -144,7 +144,7 @@ class Loop:
             memory, lane.state, action, reached, predicted=chosen.predicted
         )
 
-        steps = lane.steps + moves
+        steps = lane.steps + moves.astype(jnp.int32)
         cost = self.agent._policy.model.cost(memory.params, lane.state, jnp.maximum(action, 0))
         this_time = steps - (lane.repetitions.steps_before if lane.repetitions else 0)
         status = self._status(memory, reached, this_time, seen.status)
@@ -156,7 +156,7 @@ class Loop:
             status=jnp.where(lane.running, status, lane.status),
             steps=steps,
             cost=wide.add(lane.cost, wide.widen(jnp.where(moves, cost, 0))),
-            wrong_moves=lane.wrong_moves + seen.wrong,
+            wrong_moves=lane.wrong_moves + seen.wrong.astype(jnp.int32),
             simulated=lane.simulated + (chosen.simulated + seen.simulated).astype(float),
         )
         if lane.repetitions:
@@ -177,7 +177,7 @@ class Loop:
     def _repeat(self, lane: Lane, so_far: Repetitions, arrived: jax.Array) -> Lane:
         """Books a finished repetition, and puts the robot and the world back for the next."""
         cost = wide.subtract(lane.cost, so_far.cost_before).high
-        finished = so_far.finished + arrived
+        finished = so_far.finished + arrived.astype(jnp.int32)
         again = arrived & (finished < self.repeats)
         start = so_far.world, lane.memory.start, jnp.int32(Status.RUNNING)
         world, state, status = trees.select(again, start, (lane.world, lane.state, lane.status))
