@@ -1,6 +1,7 @@
 """Writing files so that a crash leaves either the old one or the new one."""
 
 import os
+import uuid
 from pathlib import Path
 
 _PARTIAL = ".partial"
@@ -8,7 +9,7 @@ _PARTIAL = ".partial"
 
 def write_atomically(path: Path, content: bytes | str) -> None:
     """Writes beside `path`, flushes to disk, and renames."""
-    partial = path.with_name(f".{path.name}.{os.getpid()}{_PARTIAL}")
+    partial = path.with_name(f".{path.name}.{uuid.uuid4().hex}{_PARTIAL}")
     try:
         with partial.open("wb") as file:
             file.write(content.encode() if isinstance(content, str) else content)

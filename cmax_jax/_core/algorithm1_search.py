@@ -9,6 +9,7 @@ import functools
 from collections.abc import Callable
 from typing import Any, NamedTuple, TypeVar
 
+import chex
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
@@ -92,6 +93,7 @@ def _grow(
     def one_round(loop: tuple[jax.Array, Carry, _Forest]) -> tuple[jax.Array, Carry, _Forest]:
         number, carry, forest = loop
         carry, (successors, costs) = expand(carry, number, forest.best.vertex, forest.growing)
+        chex.assert_tree_shape_prefix((successors, costs), (len(active), model.num_actions))
         children, valid, broken = jax.vmap(_children, (None, 0, 0, 0))(
             number, forest.best, successors, costs
         )

@@ -4,10 +4,12 @@ from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
+import jax.numpy as jnp
 
+from cmax_jax._core import trees
 from cmax_jax._core.agent import Context, Move
 from cmax_jax._core.model import CheckedModel
-from cmax_jax._core.types import PyTree, State
+from cmax_jax._core.types import PyTree, Scalar, State
 from cmax_jax._core.wide import Wide
 
 
@@ -18,6 +20,12 @@ class Targets(NamedTuple):
     states: State  # [B, K]
     values: Wide  # [B, K]
     mask: jax.Array  # bool[B, K]
+
+    def residuals(self, model: CheckedModel, limit: Scalar) -> tuple[State, jax.Array, jax.Array]:
+        """The `[B * K]` states, their clipped values less the heuristic, and which are usable."""
+        initial = jax.vmap(jax.vmap(model.heuristic, (None, 0)))(self.goals, self.states)
+        residuals = jnp.minimum(self.values.high, limit) - initial
+        return trees.merge_leading((self.states, residuals, self.mask & jnp.isfinite(residuals)))
 
 
 class Values(Protocol):

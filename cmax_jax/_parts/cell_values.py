@@ -50,9 +50,7 @@ class CellValues:
         self, model: CheckedModel, store: Table, targets: Targets
     ) -> tuple[Table, jax.Array]:
         """Raises the corrections."""
-        initial = jax.vmap(jax.vmap(model.heuristic, (None, 0)))(targets.goals, targets.states)
-        wanted = jnp.minimum(targets.values.high, self.max_target) - initial
-        states, wanted, mask = trees.merge_leading((targets.states, wanted, targets.mask))
+        states, wanted, mask = targets.residuals(model, self.max_target)
         keys = jax.vmap(self._key)(states)
         mask &= wanted > jax.vmap(store.read)(keys)
         return store.write(keys, wanted, largest_of_equals(keys, wide.widen(wanted), mask))

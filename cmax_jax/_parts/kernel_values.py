@@ -67,10 +67,7 @@ class KernelValues:
         self, model: CheckedModel, store: Support, targets: Targets
     ) -> tuple[Support, jax.Array]:
         """Refits, unless the batch is empty."""
-        initial = jax.vmap(jax.vmap(model.heuristic, (None, 0)))(targets.goals, targets.states)
-        wanted = jnp.minimum(targets.values.high, self.max_target) - initial
-        states, wanted, mask = trees.merge_leading((targets.states, wanted, targets.mask))
-        mask &= jnp.isfinite(wanted)
+        states, wanted, mask = targets.residuals(model, self.max_target)
         mask = largest_of_equals(jax.vmap(model.key)(states), wide.widen(wanted), mask)
 
         size = min(self.support, len(mask))

@@ -54,13 +54,9 @@ class MLPValues:
         self, model: CheckedModel, store: Trained, targets: Targets
     ) -> tuple[Trained, jax.Array]:
         """One gradient step."""
-
-        def each(function: Callable[[PyTree, State], jax.Array]) -> jax.Array:
-            return jax.vmap(jax.vmap(function, (None, 0)))(targets.goals, targets.states)
-
-        wanted = jnp.minimum(targets.values.high, self.max_target) - each(model.heuristic)
-        mask = targets.mask & jnp.isfinite(wanted)
-        inputs, wanted, mask = trees.merge_leading((each(self._inputs), wanted, mask))
+        _, wanted, mask = targets.residuals(model, self.max_target)
+        inputs = jax.vmap(jax.vmap(self._inputs, (None, 0)))(targets.goals, targets.states)
+        inputs = trees.merge_leading(inputs)
         return self.network._descend(store, inputs, wanted[:, None], mask), jnp.bool_(False)
 
     def _inputs(self, goal: PyTree, state: State) -> jax.Array:

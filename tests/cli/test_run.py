@@ -1,10 +1,12 @@
 import json
 import os
+import shutil
 import signal
 import socket
 import subprocess
 import sys
 import time
+from pathlib import Path
 
 import jax
 import jax.numpy as jnp
@@ -108,6 +110,15 @@ def test_killed_and_two_host_runs_give_the_files_of_an_unbroken_one(tmp_path):
     assert [host.returncode for host in hosts] == [0, 0]
     assert (b"256 of 256" in outputs[0], outputs[1]) == (True, b"")
     assert contents(tmp_path / "hosts") == expected
+
+
+def test_a_folder_of_format_1_still_continues(cmax_command, tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "fixtures" / "run-format-1", tmp_path / "run")
+    stored = (tmp_path / "run" / "trials.csv").read_text()
+    flags = "--preset", "paper", "--seeds", 2, "--repeat", 2, "--out", tmp_path / "run"
+    code, out, _ = cmax_command("run", "door", *flags)
+    assert (code, "2 trials finished earlier" in out) == (0, True)
+    assert (tmp_path / "run" / "trials.csv").read_text() == stored
 
 
 OWN_DOMAIN = """
