@@ -17,7 +17,7 @@ import tyro
 from cmax_jax._run.domain import Domain
 
 T = TypeVar("T")
-_STYLE = (tyro.conf.OmitArgPrefixes, tyro.conf.UseAppendAction)
+_STYLE = (tyro.conf.OmitArgPrefixes, tyro.conf.UseAppendAction, tyro.conf.DisallowNone)
 
 
 def parse(target: Callable[..., T], words: Sequence[str], program: str, **keywords: Any) -> Any:
@@ -29,7 +29,8 @@ def parse(target: Callable[..., T], words: Sequence[str], program: str, **keywor
     except SystemExit as stop:
         if not stop.code:
             raise
-        text = re.sub(r"\x1b\[[0-9;]*m|[╭╮╰╯│─]", " ", complaint.getvalue())
+        # Without the colours, the box and its title.
+        text = re.sub(r"\x1b\[[0-9;]*m|╭.*|[╰╯│─]", " ", complaint.getvalue())
         raise ValueError(" ".join(text.split())) from None
 
 

@@ -21,7 +21,7 @@ class Selection:
     agent: str = "cmax"
     """cmax, rtaa, q-learning, model-nn, model-knn, true-model, cmax++ or adaptive."""
     preset: str | None = None
-    """A named set of the agent's settings, such as paper. By default the domain's first that has the agent."""
+    """A named set of settings, such as paper. By default the first that has the agent."""
     expansions: Annotated[str | None, tyro.conf.arg(metavar="K|all")] = None
     """States expanded in each search."""
     set: Annotated[tuple[str, ...], tyro.conf.arg(metavar="NAME=VALUE")] = ()
