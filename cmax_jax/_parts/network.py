@@ -79,7 +79,10 @@ class Network:
             return jnp.square(kept).sum() / (2 * jnp.maximum(rows.sum(dtype=float), 1))
 
         gradient = jax.grad(loss)(trained.weights)
-        updates, optimizer = self._optimizer().update(gradient, trained.optimizer, trained.weights)
+        with jax.numpy_dtype_promotion("standard"):  # optax raises floats to integer powers
+            updates, optimizer = self._optimizer().update(
+                gradient, trained.optimizer, trained.weights
+            )
         stepped = Trained(optax.apply_updates(trained.weights, updates), optimizer)
         return trees.select(mask.any(), stepped, trained)
 

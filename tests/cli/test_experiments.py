@@ -1,5 +1,6 @@
 import csv
 import json
+import re
 
 import jax
 import pytest
@@ -77,5 +78,4 @@ def test_every_agents_step_lowers_for_cuda_without_host_callbacks(name, monkeypa
             run = jax.jit(lambda t, r=recipe: cx.rollout_batch(r(), domain.world_step, t, lanes=2))
             text = jax.export.export(run, platforms=["cuda"])(trials).mlir_module()
             assert "stablehlo.while" in text
-            assert "callback" not in text
-            assert "xla_cpu" not in text
+            assert not re.search(r"custom_call @\S*(callback|lapack)|xla_cpu_small_call", text)

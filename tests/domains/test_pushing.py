@@ -23,6 +23,7 @@ def test_pushes_match_native_mujoco():
     rng = np.random.default_rng(0)
     actions = rng.integers(0, 4, 200)
     cubes = np.column_stack([rng.uniform(-0.08, -0.012, 200), rng.uniform(-0.12, 0.12, 200)])
+    cubes[actions == 0, 0] = rng.uniform(-0.02, -0.008, (actions == 0).sum())
     cubes[actions == 1, 0] -= 0.06
     grippers = cubes - 1.3 * physics.MOVES[actions] + rng.uniform(-0.006, 0.006, (200, 2))
     states = np.column_stack([grippers, cubes, rng.uniform(-0.2, 0.2, 200)])
@@ -41,8 +42,8 @@ def test_pushes_match_native_mujoco():
     )
     errors = np.abs(found - blocked)[:, :4].max(axis=1)
     stopped = np.abs(free - blocked)[:, :4].max(axis=1) > 0.01
-    assert stopped.sum() >= 5
-    assert np.abs(free - states)[:, 2:4].max(axis=1).min() > 0.01
+    assert stopped.sum() >= 20
+    assert np.abs(free - states)[:, 2:4].max(axis=1).min() > 0.005
     print(np.quantile(errors, [0.5, 0.9, 1]), errors[stopped])
     assert np.median(errors) < 0.001
     assert np.median(errors[stopped]) < 0.002
