@@ -61,6 +61,8 @@ class Machine:
         """Configures JAX, which must not have started a backend yet for `devices` to apply."""
         with contextlib.suppress(RuntimeError):  # the caller's backend is already up: use it as is
             jax.config.update("jax_num_cpu_devices", self.devices or _cores())
+        if self.devices:  # XLA's spare threads cost more in handovers than they bring
+            os.environ.setdefault("PJRT_NPROC", str(self.devices))
         use_compilation_cache()
         gc.set_threshold(50_000)  # tracing makes millions of objects, and frees almost none
         if self.hosts > 1:

@@ -15,7 +15,7 @@ from cmax_domains import _drawing
 from cmax_domains.icy_grid import instances as icy_instances
 
 MOVES = np.array([[-1, 0], [0, 1], [0, -1], [1, 0]], np.int32)
-"""The order settles ties and matters greatly: +x first would walk straight along the staircase."""
+"""The order settles ties and matters greatly: +x first would exploit the instance generator."""
 _SIZES = range(6, 4097)
 
 
