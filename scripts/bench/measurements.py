@@ -62,9 +62,9 @@ def pushing() -> dict[str, float]:
 
     from cmax_domains.pushing import domain
 
-    trials, run, compile_seconds = batch(domain(), 2, 60)
+    trials, run, compile_seconds = batch(domain(), 2, 20)
     outcomes, seconds = timed(run, trials)
-    tasks = np.array(trials.start, float), np.array(trials.goal, float), [60] * 2
+    tasks = np.array(trials.start, float), np.array(trials.goal, float), [20] * 2
     steps, peer_seconds = timed(lambda: sum(map(plain_pushing.run, *tasks)))
     ours = seconds / int(outcomes.steps.sum())
     return {"ours": ours, "peer": peer_seconds / steps, "compile": compile_seconds}

@@ -78,3 +78,11 @@ def test_instances_put_the_obstacle_between_the_cube_and_the_goal():
     assert ((cube[:, 0] - 0.05) * (goal[:, 0] - 0.05) < 0).all()
     assert (cube[:, 0] < 0).mean() == pytest.approx(0.5, abs=0.07)
     assert (np.abs(gripper - cube).max(axis=1) > 0.045).all()
+
+
+def test_rounding_never_decides_whether_the_cube_is_at_the_goal():
+    states = jnp.array(np.random.default_rng(0).uniform(-0.06, 0.06, (20_000, 5)))
+    at_goal = jax.vmap(task.make_model(obstacles=False).is_goal, (None, 0))
+    arrived = at_goal(jnp.zeros(2), states)
+    np.testing.assert_array_equal(arrived, at_goal(jnp.zeros(2), jax.vmap(physics.snap)(states)))
+    assert 0.048 < np.linalg.norm(states[arrived, 2:4], axis=1).max() <= 0.05

@@ -9,13 +9,15 @@ from cmax_domains.pushing import physics, picture, presets
 
 GOAL_RADIUS = 0.05
 _STAND_OFF = 0.05
+_ROUNDING = 0.0015
 
 
-def domain(obstacles: bool = True) -> cx.Domain:
+def domain(obstacles: bool = True, lattice_goal: bool = True) -> cx.Domain:
     """Pushing a cube round obstacles that the model does not have.
 
     Args:
         obstacles: Whether the world has its obstacles. Without them the model is right.
+        lattice_goal: Test the goal on the model's lattice, with a radius 1.5 mm stricter.
     """
     push = physics.pusher(obstacles)
 
@@ -23,24 +25,24 @@ def domain(obstacles: bool = True) -> cx.Domain:
         world = push(world, action)
         return world, world.qpos
 
-    model = make_model(obstacles=False)
+    model = make_model(False, lattice_goal)
     return cx.Domain(
         model=model,
         world_step=world_step,
         make_trial=make_trial,
-        presets=presets.presets(model, make_model(obstacles)),
+        presets=presets.presets(model, make_model(obstacles, lattice_goal)),
         max_steps=1000,
         seeds=4,
         draw=picture.painter(obstacles, GOAL_RADIUS),
     )
 
 
-def make_model(obstacles: bool) -> cx.Model:
+def make_model(obstacles: bool, lattice_goal: bool = True) -> cx.Model:
     """The model. A goal is the cube's wanted x and y."""
     return cx.Model(
         num_actions=len(physics.MOVES),
         step=physics.model_step(obstacles),
-        is_goal=lambda goal, state: jnp.linalg.norm(state[2:4] - goal) <= GOAL_RADIUS,
+        is_goal=_on_lattice_at_goal if lattice_goal else _at_goal,
         heuristic=_heuristic,
     )
 
@@ -56,6 +58,16 @@ def make_trial(seed: jax.Array) -> cx.Trial:
     gripper = jnp.where((jnp.abs(cube - usual) <= 0.045).all(), aside, usual)
     start = jnp.concatenate([gripper, cube, jnp.zeros(1)])
     return cx.Trial(key=agent_key, start=start, goal=goal, world=at_rest(start))
+
+
+def _at_goal(goal: jax.Array, state: jax.Array) -> jax.Array:
+    return jnp.linalg.norm(state[2:4] - goal) <= GOAL_RADIUS
+
+
+def _on_lattice_at_goal(goal: jax.Array, state: jax.Array) -> jax.Array:
+    # If rounding alone could carry a cube into the goal, every move that leaves it untouched would
+    # seem to finish the task. The margin keeps the real cube within the radius.
+    return jnp.linalg.norm(physics.snap(state)[2:4] - goal) <= GOAL_RADIUS - _ROUNDING
 
 
 def _heuristic(goal: jax.Array, state: jax.Array) -> jax.Array:
