@@ -96,6 +96,7 @@ class _Experiment:
 
     def _table(self, declared: Declaration, stem: Path) -> str:
         columns, cells = declared.get("columns", [{"name": "Steps"}]), {}
+        columns = columns[-1:] if self.options.quick else columns
         for row in declared["rows"]:
             for column in columns:
                 cell = declared | column | row | self._shortcuts()
