@@ -13,7 +13,7 @@ $(INSTALLED): pyproject.toml
 
 demo: $(INSTALLED)
 	rm -rf runs/demo
-	$(BIN)/cmax run pushing --seeds 4 --max-steps 300 --out runs/demo
+	$(BIN)/cmax run pushing --out runs/demo
 	@echo "Open runs/demo/trial.png"
 
 test: $(INSTALLED)
