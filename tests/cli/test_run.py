@@ -34,9 +34,9 @@ def test_a_run_reports_stores_and_continues(cmax_command, tmp_path):
     assert [(t["seed"], t["status"], t["steps"], t["cost"]) for t in report["trials"]] == [
         (seed, "goal", n, n) for seed, n in enumerate(steps, start=7)
     ]
-    assert report["summary"]["steps"] == pytest.approx(
-        {"mean": np.mean(steps), "error": np.std(steps, ddof=1) / 200**0.5}
-    )
+    error = np.std(steps, ddof=1) / 200**0.5
+    expected = {"mean": np.mean(steps), "error": error, "margin": 1.971957 * error}
+    assert report["summary"]["steps"] == pytest.approx(expected)
     assert (
         np.loadtxt(tmp_path / "trials.csv", int, delimiter=",", skiprows=1, usecols=2).tolist()
         == steps
