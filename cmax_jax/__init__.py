@@ -11,7 +11,7 @@ from cmax_jax._core.algorithm3_replay import Replay
 from cmax_jax._core.exact import cost_to_go
 from cmax_jax._core.model import Model
 from cmax_jax._core.status import Status
-from cmax_jax._fuse.kernel import fuse
+from cmax_jax._fuse.simulator import fuse
 from cmax_jax._parts.cell_values import CellValues
 from cmax_jax._parts.corrections import NeighborCorrection, NetworkCorrection
 from cmax_jax._parts.incorrect import Hyperspheres

@@ -77,7 +77,6 @@ class _Forest(NamedTuple):
     closed: Node  # [K, B]
     num_closed: jax.Array
     best: Node  # the node popped last
-    rows: jax.Array  # and its row in the frontier
     growing: jax.Array
     status: jax.Array
 
@@ -94,20 +93,16 @@ def _grow(
         number, carry, forest = loop
         carry, (successors, costs) = expand(carry, number, forest.best.vertex, forest.growing)
         chex.assert_tree_shape_prefix((successors, costs), (len(active), model.num_actions))
-        children, valid, broken = jax.vmap(_children, (None, 0, 0, 0))(
-            number, forest.best, successors, costs
-        )
-        frontier = forest.frontier.expand(number, forest.rows, children, valid)
-        rows, found = frontier.best()
+        children, valid, broken = _children(number, forest.best, successors, costs)
+        frontier, popped, found = forest.frontier.advance(number, children, valid)
         status = first_status((broken, Status.NON_FINITE), (~found, Status.NO_PATH))
-        best = trees.select(forest.growing & found, frontier.nodes(rows), forest.best)
+        best = trees.select(forest.growing & found, popped, forest.best)
         write = functools.partial(jax.lax.dynamic_update_index_in_dim, index=number, axis=0)
         forest = _Forest(
             frontier=frontier,
             closed=jax.tree.map(write, forest.closed, forest.best),
             num_closed=forest.num_closed + forest.growing.astype(jnp.int32),
             best=best,
-            rows=jnp.where(found, rows, 0),
             growing=forest.growing & (status == Status.RUNNING) & ~best.vertex.terminal,
             status=jnp.where(forest.growing, status, forest.status),
         )
@@ -121,7 +116,6 @@ def _grow(
         closed=trees.zeros(nodes, expansions),
         num_closed=zero,
         best=nodes,
-        rows=zero,
         growing=active & ~broken & ~roots.terminal,
         status=first_status((broken, Status.NON_FINITE), (roots.terminal, Status.GOAL)),
     )
@@ -130,43 +124,51 @@ def _grow(
         one_round,
         (jnp.int32(0), carry, forest),
     )
-    conclude = jax.vmap(_conclude, (0, 0, 1, 0))
-    return carry, conclude(forest.status, forest.best, forest.closed, forest.num_closed)
+    return carry, _conclude(forest)
 
 
 def _children(
-    number: jax.Array, parent: Node, successors: Vertex, costs: Wide
+    number: jax.Array, parents: Node, successors: Vertex, costs: Wide
 ) -> tuple[Node, jax.Array, jax.Array]:
-    """One parent's children `[A]`, which of them to push, and whether any was not finite."""
-    actions = jnp.arange(len(costs.high), dtype=jnp.int32)
+    """The children `[A, B]` of `parents[B]`, which to push, and where any was not finite."""
+    successors, costs = _transposed((successors, costs))
+    successors, high = trees.computed_once((successors, costs.high))
+    costs = costs._replace(high=high)
     available = costs.high != jnp.inf
     dead_end = successors.value.high == jnp.inf
-    sound = jnp.isfinite(costs.high) & jax.vmap(trees.is_finite)(successors.state)
+    sound = jnp.isfinite(costs.high) & jax.vmap(jax.vmap(trees.is_finite))(successors.state)
     sound &= jnp.isfinite(successors.value.high) | dead_end
+    actions = jax.lax.broadcasted_iota(jnp.int32, sound.shape, 0)
     children = Node(
         vertex=successors,
-        g=wide.add(trees.repeat(parent.g, len(actions)), costs),
+        g=trees.computed_once(wide.add(trees.repeat(parents.g, len(actions)), costs)),
         parent=jnp.full_like(actions, number),
         action=actions,
-        first_action=jnp.where(number == 0, actions, parent.first_action),
+        first_action=jnp.where(number == 0, actions, parents.first_action[None]),
     )
-    return children, available & sound & ~dead_end, (available & ~sound).any()
+    return children, available & sound & ~dead_end, (available & ~sound).any(axis=0)
 
 
-def _conclude(status: jax.Array, best: Node, closed: Node, num_closed: jax.Array) -> Lookahead:
-    expansions = len(closed.parent)
+def _conclude(forest: _Forest) -> Lookahead:
+    status, best, expansions = forest.status, forest.best, len(forest.closed.parent)
     succeeded = status == Status.RUNNING
     value = wide.add(best.g, best.vertex.value)
     value = trees.select(status == Status.NO_PATH, wide.widen(jnp.inf), value)
+    targets = wide.subtract(trees.repeat(trees.computed_once(value), expansions), forest.closed.g)
+    num_closed = jnp.where(succeeded, forest.num_closed, 0)
     return Lookahead(
         status=status,
         action=jnp.where(succeeded, best.first_action, NO_ACTION),
         value=value,
         best=best,
-        closed=closed,
-        is_closed=succeeded & (jnp.arange(expansions, dtype=jnp.int32) < num_closed),
-        targets=wide.subtract(trees.repeat(value, expansions), closed.g),
+        closed=_transposed(forest.closed),
+        is_closed=jnp.arange(expansions, dtype=jnp.int32)[None] < num_closed[:, None],
+        targets=_transposed(trees.computed_once(targets)),
     )
+
+
+def _transposed(tree: Any) -> Any:
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), tree)
 
 
 def backtrack(found: Lookahead, length: int) -> tuple[Node, jax.Array]:

@@ -5,7 +5,7 @@ Both pop by lower f, then lower V, then the node generated first, and give ident
 
 import functools
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -20,6 +20,7 @@ FLAT_LIMIT = 512
 _FAN_OUT = 16
 _NEVER = 2**31 - 1
 _CLOSED = -1
+_PLACE = -1 << 20
 
 
 class Vertex(NamedTuple):
@@ -45,84 +46,97 @@ def start_frontier(roots: Node, model: CheckedModel, expansions: int) -> "Fronti
     """Open lists that hold only `roots[B]`, with room for all that K expansions can generate."""
     size = expansions * model.num_actions
     if size <= FLAT_LIMIT:
-        return FlatFrontier.start(roots, expansions, model.num_actions)
+        return FlatFrontier.start(roots, size)
     return IndexedFrontier.start(roots, min(size, model.num_states or size) + 1)
 
 
 class FlatFrontier(NamedTuple):
-    """A row for each expansion and action, scanned in full. What is scanned has the trees along
-    its last axis, which makes a scan vector arithmetic.
+    """A row for each expansion and action, scanned in full. The trees lie along the second axis,
+    which makes a scan vector arithmetic.
 
     Nothing is overwritten. A state reached again gets a second row, which inherits the first one's
     place in the tie order; the cheaper row is popped and closes both. That is decrease-key.
     """
 
-    stored: Node  # [K, B, A]
-    keys: list[jax.Array]  # W of uint32[K * A, B]
-    priorities: list[jax.Array]  # 4 of int[K * A, B]
-    order: jax.Array  # int32[K * A, B]: the first row of the same state, or _NEVER if unused
-    closed: jax.Array  # bool[K * A, B]
-    root_keys: jax.Array  # uint32[B, W]
+    states: State  # [K * A, B]
+    g: Wide
+    keys: list[jax.Array]  # W of uint32
+    priorities: list[jax.Array]  # 4 of int
+    ranks: jax.Array  # int32: from `_pack`, or _CLOSED, or _NEVER if unused
+    root_keys: list[jax.Array]  # W of uint32[B]
 
     @staticmethod
-    def start(roots: Node, expansions: int, num_actions: int) -> "FlatFrontier":
-        """Room for the children of that many expansions in each tree."""
-        size, keys = expansions * num_actions, roots.vertex.key
-        return FlatFrontier(
-            stored=trees.zeros(
-                jax.vmap(lambda root: trees.zeros(root, num_actions))(roots), expansions
-            ),
-            keys=trees.zeros(list(keys.T), size),
-            priorities=trees.zeros(_priority(roots), size),
-            order=jnp.full((size, len(keys)), _NEVER, jnp.int32),
-            closed=jnp.zeros((size, len(keys)), bool),
-            root_keys=keys,
-        )
+    def start(roots: Node, size: int) -> "FlatFrontier":
+        """Room for `size` children in each tree."""
+        keys = _words(roots)
+        columns = trees.zeros((roots.vertex.state, roots.g, keys, _priority(roots)), size)
+        return FlatFrontier(*columns, jnp.full((size, len(keys[0])), _NEVER, jnp.int32), keys)
 
-    def best(self) -> tuple[jax.Array, jax.Array]:
-        """Each tree's best open row, and whether it has one."""
-        shift = len(self.order).bit_length()
-        rank = (self.order << shift) + jnp.arange(len(self.order), dtype=jnp.int32)[:, None]
-        is_open = ~self.closed & (self.order != _NEVER)
-        *_, best = _least([*self.priorities, rank], is_open, axis=0)
-        return best & ((1 << shift) - 1), best != _NEVER
+    def advance(
+        self, number: jax.Array, children: Node, valid: jax.Array
+    ) -> tuple["FlatFrontier", Node, jax.Array]:
+        """Pushes `children[A, B]` where `valid`, and pops each tree's best node if it has one."""
+        return self._push(number * len(valid), children, valid)._pop(len(valid))
 
-    def nodes(self, rows: jax.Array) -> Node:
-        """The node in `rows[B]` of each tree."""
-        _, count, num_actions = self.stored.parent.shape
-        expansion = jax.lax.div(rows, jnp.int32(num_actions))
-        trees_before = expansion * (count - 1) + jnp.arange(count, dtype=jnp.int32)
-        flat = jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 3), self.stored)
-        return trees.take(flat, trees_before * num_actions + rows)
+    def _push(self, first: jax.Array, children: Node, valid: jax.Array) -> "FlatFrontier":
+        def write(columns: Any, new: Any) -> Any:
+            update = functools.partial(jax.lax.dynamic_update_slice_in_dim, axis=0)
+            return jax.tree.map(lambda column, rows: update(column, rows, first), columns, new)
 
-    def expand(
-        self, number: jax.Array, parents: jax.Array, children: Node, valid: jax.Array
-    ) -> "FlatFrontier":
-        """Closes the rows `parents[B]` and pushes `children[B, A]` where `valid[B, A]`."""
-        first = number * valid.shape[1]
-        new_keys = list(children.vertex.key.T)
-        valid = (valid & ~trees.same_key(children.vertex.key, self.root_keys[:, None])).T
-        popped = jnp.where(number > 0, jax.vmap(trees.take, (1, 0))(self.order, parents), _CLOSED)
-        closed = self.closed | ((self.order == popped[None]) & (self.order != _NEVER))
-
-        def first_row(keys: list[jax.Array], order: jax.Array) -> jax.Array:
-            same = (old[:, None] == new[None] for old, new in zip(keys, new_keys, strict=True))
-            return jnp.where(functools.reduce(jnp.logical_and, same), order[:, None], _NEVER).min(0)
-
-        def write(column: jax.Array, new: jax.Array) -> jax.Array:
-            return jax.lax.dynamic_update_slice_in_dim(column, new, first, axis=0)
-
-        own = jnp.where(valid, first + jnp.arange(len(valid), dtype=jnp.int32)[:, None], _NEVER)
-        earlier = first_row(self.keys, jnp.where(closed, _CLOSED, self.order))
-        inherited = jnp.minimum(earlier, first_row(new_keys, own))
-        store = functools.partial(jax.lax.dynamic_update_index_in_dim, index=number, axis=0)
+        new_keys = _words(children)
+        rows = first + jnp.arange(len(valid), dtype=jnp.int32)[:, None]
+        valid &= ~_all_equal(new_keys, [key[None] for key in self.root_keys])
+        own = jnp.where(valid, _pack(rows, children), _NEVER)
+        keys, ranks = write((self.keys, self.ranks), (new_keys, trees.computed_once(own)))
+        same = _all_equal([key[:, None] for key in keys], [key[None] for key in new_keys])
+        earliest = trees.computed_once(jnp.where(same, ranks[:, None], _NEVER).min(0))
+        inherited = (earliest & _PLACE) | (own & ~_PLACE)
         return self._replace(
-            stored=jax.tree.map(store, self.stored, children),
-            keys=jax.tree.map(write, self.keys, new_keys),
-            priorities=jax.tree.map(write, self.priorities, [x.T for x in _priority(children)]),
-            order=write(self.order, jnp.where(valid & (earlier != _CLOSED), inherited, _NEVER)),
-            closed=closed,
+            states=write(self.states, children.vertex.state),
+            g=write(self.g, children.g),
+            keys=keys,
+            priorities=write(self.priorities, _priority(children)),
+            ranks=write(ranks, jnp.where(valid & (earliest != _CLOSED), inherited, _NEVER)),
         )
+
+    def _pop(self, num_actions: int) -> tuple["FlatFrontier", Node, jax.Array]:
+        among, least = self.ranks.astype(jnp.uint32) < _NEVER, []
+        for column in (*self.priorities, self.ranks):
+            # Apart, both the masking and the minimum are vectorised; fused, neither is.
+            column = trees.computed_once(jnp.where(among, column, _greatest(column)))
+            least.append(trees.computed_once(column.min(0)))
+            among = column == least[-1][None]
+        f, _, value_high, value_low, rank = least
+        rows, first_action, terminal = _unpack(rank)
+        cells = rows * len(rows) + jnp.arange(len(rows), dtype=jnp.int32)
+        columns = trees.merge_leading((self.states, self.g, self.keys))
+        state, g, keys = trees.take(columns, cells)
+        value = Wide(_unordered(value_high), _unordered(value_low))
+        vertex = Vertex(state, jnp.stack(keys, axis=-1), value, terminal)
+        node = Node(vertex, g, *jnp.divmod(rows, num_actions), first_action)
+        ranks = jnp.where((self.ranks ^ rank[None]) & _PLACE == 0, _CLOSED, self.ranks)
+        return self._replace(ranks=ranks), node, f != _greatest(f)
+
+
+def _pack(rows: jax.Array, nodes: Node) -> jax.Array:
+    """One integer that sorts by the place in the tie order, at first the row, and then the row.
+
+    The lowest bits carry two small fields, which then need no column of their own.
+    """
+    small = (nodes.first_action << 1) | nodes.vertex.terminal.astype(jnp.int32)
+    return (rows << 20) | (rows << 10) | small
+
+
+def _unpack(rank: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+    return (rank >> 10) & 1023, (rank & 1023) >> 1, rank & 1 == 1
+
+
+def _words(nodes: Node) -> list[jax.Array]:
+    return list(jnp.moveaxis(nodes.vertex.key, -1, 0))
+
+
+def _all_equal(a: list[jax.Array], b: list[jax.Array]) -> jax.Array:
+    return functools.reduce(jnp.logical_and, map(jnp.equal, a, b))
 
 
 class IndexedFrontier(NamedTuple):
@@ -131,6 +145,7 @@ class IndexedFrontier(NamedTuple):
     stored: Node  # [B, N], in the order of generation
     lookup: hashing.HashIndex  # [B]
     levels: list[jax.Array]  # int[B, n, 5]: each node's priority and row, then the least of each 16
+    popped: jax.Array  # int32[B]: the row to close with the next push
 
     @staticmethod
     def start(roots: Node, size: int) -> "IndexedFrontier":
@@ -146,28 +161,22 @@ class IndexedFrontier(NamedTuple):
                 groups = -(-groups // _FAN_OUT)
                 closed = _entry(root, jnp.int32(0), jnp.bool_(False))
                 levels.append(trees.repeat(closed, groups * _FAN_OUT).at[0].set(entry))
-            return IndexedFrontier(
-                trees.put(trees.zeros(root, size), jnp.int32(0), root), index, levels
-            )
+            stored = trees.put(trees.zeros(root, size), jnp.int32(0), root)
+            return IndexedFrontier(stored, index, levels, jnp.int32(0))
 
         return jax.vmap(plant)(roots)
 
-    def best(self) -> tuple[jax.Array, jax.Array]:
-        """Each tree's best open row, and whether it has one."""
-        best = _least_entry(self.levels[-1])[:, -1].astype(jnp.int32)
-        return best, best != _NEVER
+    def advance(
+        self, number: jax.Array, children: Node, valid: jax.Array
+    ) -> tuple["IndexedFrontier", Node, jax.Array]:
+        """Pushes `children[A, B]` where `valid`, and pops each tree's best node if it has one."""
+        frontier = jax.vmap(IndexedFrontier._push, (0, 1, 1))(self, children, valid)
+        rows = _least_entry(frontier.levels[-1])[:, -1].astype(jnp.int32)
+        frontier = frontier._replace(popped=jnp.where(rows != _NEVER, rows, 0))
+        return frontier, jax.vmap(trees.take)(frontier.stored, frontier.popped), rows != _NEVER
 
-    def nodes(self, rows: jax.Array) -> Node:
-        """The node in `rows[B]` of each tree."""
-        return jax.vmap(trees.take)(self.stored, rows)
-
-    def expand(
-        self, number: jax.Array, parents: jax.Array, children: Node, valid: jax.Array
-    ) -> "IndexedFrontier":
-        """Closes the rows `parents[B]` and pushes `children[B, A]` where `valid[B, A]`."""
-        return jax.vmap(IndexedFrontier._expand_one)(self, parents, children, valid)
-
-    def _expand_one(self, parent: jax.Array, children: Node, valid: jax.Array) -> "IndexedFrontier":
+    def _push(self, children: Node, valid: jax.Array) -> "IndexedFrontier":
+        parent = self.popped
         # Siblings may be the same state: the first stands for all, by the cheapest of their edges.
         keys, actions = children.vertex.key, jnp.arange(len(valid), dtype=jnp.int32)
         same = trees.same_key(keys[:, None], keys[None]) & valid[None]
@@ -191,7 +200,7 @@ class IndexedFrontier(NamedTuple):
             levels.append(trees.put(level, rows, entries))
             rows //= _FAN_OUT
             entries = _least_entry(levels[-1].reshape(-1, _FAN_OUT, level.shape[-1])[rows])
-        return IndexedFrontier(stored, index, levels)
+        return IndexedFrontier(stored, index, levels, parent)
 
 
 def _entry(node: Node, row: jax.Array, is_open: jax.Array) -> jax.Array:
@@ -217,6 +226,12 @@ def _ordered(number: jax.Array) -> jax.Array:
     """Integers that sort as the floats do, and whose minimum is cheaper to take."""
     bits = jax.lax.bitcast_convert_type(number, jnp.dtype(f"int{8 * number.dtype.itemsize}"))
     return jnp.where(bits < 0, -(bits & _greatest(bits)), bits)
+
+
+def _unordered(bits: jax.Array) -> jax.Array:
+    """The inverse of `_ordered`."""
+    bits = jnp.where(bits < 0, -bits | ~_greatest(bits), bits)
+    return jax.lax.bitcast_convert_type(bits, jnp.dtype(f"float{8 * bits.dtype.itemsize}"))
 
 
 def _greatest(column: jax.Array) -> int:

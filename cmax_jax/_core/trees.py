@@ -51,6 +51,13 @@ def merge_leading(tree: T) -> T:
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), tree)
 
 
+def computed_once(tree: T) -> T:
+    """Stops XLA from repeating the work behind these arrays inside each of their consumers."""
+    if jax.default_backend() != "cpu":
+        return tree
+    return jax.tree.map(jax.lax.optimization_barrier, tree)
+
+
 def as_arrays(name: str, tree: PyTree) -> PyTree:
     """Leaves as strongly typed arrays; weak types would compile a loop's body twice."""
 

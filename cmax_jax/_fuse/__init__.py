@@ -1,1 +1,1 @@
-"""Compiling a small simulator as one CPU kernel."""
+"""Compiling many small operations as one CPU kernel."""

@@ -13,6 +13,9 @@ from cmax_jax._core.parts import Targets
 from cmax_jax._core.types import PyTree, State
 from cmax_jax._core.wide import Wide
 
+_MAX_PAIRWISE = 512
+"""Up to this many rows, comparing all pairs is as fast as a sort, and lets a loop be one kernel."""
+
 
 class Table(NamedTuple):
     """Dense, where a key is the row's number, or hashed."""
@@ -72,6 +75,13 @@ class TableValues:
 
 def largest_of_equals(keys: jax.Array, values: Wide, mask: jax.Array) -> jax.Array:
     """Narrows `mask[n]` to one row for each key: the one with the largest value."""
+    if len(mask) <= _MAX_PAIRWISE:
+        rows = jnp.arange(len(mask), dtype=jnp.int32)
+        own, other = (
+            jax.tree.map(pick, values) for pick in (lambda x: x[:, None], lambda x: x[None])
+        )
+        ahead = wide.less(own, other) | (~wide.less(other, own) & (rows[None] < rows[:, None]))
+        return mask & ~(trees.same_key(keys[:, None], keys[None]) & mask[None] & ahead).any(axis=1)
     *_, order = jax.lax.sort(
         (~mask, *keys.T, -values.high, -values.low, jnp.arange(len(mask), dtype=jnp.int32)),
         num_keys=keys.shape[1] + 3,

@@ -12,9 +12,12 @@ import jax.numpy as jnp
 
 from cmax_jax._core import trees
 from cmax_jax._core.status import Status
+from cmax_jax._fuse.loop import fused_while_any
 from cmax_jax._run.loop import Lane, Loop, Outcome, Trajectory, Trial, write_move
 
 _VACANT = 2**31 - 1
+_Flight = tuple[Lane, Trajectory | None, jax.Array]
+"""The lanes, their recorded moves, and the rounds so far."""
 
 
 class PoolState(NamedTuple):
@@ -64,24 +67,38 @@ class Pool:
             state, done = carry
             return (state.finished < self.count) & (True if rounds is None else done < rounds)
 
-        def one_round(carry: tuple[PoolState, jax.Array]) -> tuple[PoolState, jax.Array]:
+        def one_stretch(carry: tuple[PoolState, jax.Array]) -> tuple[PoolState, jax.Array]:
             state = jax.lax.while_loop(lambda s: self._due(s).any(), self._turn_over, carry[0])
-            return self._step(state), carry[1] + 1
+            state, done = self._until_one_ends(state, carry[1], rounds)
+            return self._collect(state), done
 
-        return jax.lax.while_loop(unfinished, one_round, (state, jnp.int32(0)))[0]
+        return jax.lax.while_loop(unfinished, one_stretch, (state, jnp.int32(0)))[0]
 
-    def _step(self, state: PoolState) -> PoolState:
-        lanes, moves = jax.vmap(self.loop.step)(state.lanes)
-        trajectories = state.trajectories
-        if trajectories is not None:
-            trajectories = write_move(trajectories, moves, lanes.steps, state.occupant)
-        ended = ~lanes.running & (state.occupant != _VACANT)
+    def _until_one_ends(
+        self, state: PoolState, done: jax.Array, rounds: jax.Array | None
+    ) -> tuple[PoolState, jax.Array]:
+        def unchanged(flight: _Flight) -> jax.Array:
+            running, in_time = flight[0].running, True if rounds is None else flight[2] < rounds
+            return running.any() & (running == (state.occupant != _VACANT)).all() & in_time
+
+        def one_round(flight: _Flight) -> _Flight:
+            lanes, trajectories, done = flight
+            lanes, moves = jax.vmap(self.loop.step)(lanes)
+            if trajectories is not None:
+                trajectories = write_move(trajectories, moves, lanes.steps, state.occupant)
+            return lanes, trajectories, done + 1
+
+        flight = state.lanes, state.trajectories, done
+        lanes, trajectories, done = fused_while_any(unchanged, one_round, flight)
+        return state._replace(lanes=lanes, trajectories=trajectories), done
+
+    def _collect(self, state: PoolState) -> PoolState:
+        """Books the trials that have ended, and vacates their lanes."""
+        ended = ~state.lanes.running & (state.occupant != _VACANT)
         return state._replace(
-            lanes=lanes,
             occupant=jnp.where(ended, _VACANT, state.occupant),
             finished=state.finished + ended.sum(dtype=jnp.int32),
-            outcomes=trees.put(state.outcomes, state.occupant, lanes.outcome(), ended),
-            trajectories=trajectories,
+            outcomes=trees.put(state.outcomes, state.occupant, state.lanes.outcome(), ended),
         )
 
     def _due(self, state: PoolState) -> jax.Array:

@@ -7,8 +7,8 @@ import jax
 
 from cmax_jax._core import checks, trees
 from cmax_jax._core.agent import Agent
-from cmax_jax._core.lanes import while_any
 from cmax_jax._core.types import WorldStep
+from cmax_jax._fuse.loop import fused_while_any
 from cmax_jax._run import sizing
 from cmax_jax._run.loop import Lane, Loop, Outcome, Trajectory, Trial, write_move
 from cmax_jax._run.pool import Pool
@@ -81,7 +81,8 @@ def _rollout(loop: Loop, trial: Trial, record: bool) -> Outcome:
         return lane, carry[1] and write_move(carry[1], move, lane.steps)
 
     trajectory = loop.blank_trajectory(trial, loop.max_steps) if record else None
-    lane, trajectory = while_any(lambda c: c[0].running, step, (loop.begin(trial), trajectory))
+    start = loop.begin(trial), trajectory
+    lane, trajectory = fused_while_any(lambda carry: carry[0].running, step, start)
     return dataclasses.replace(lane.outcome(), trajectory=trajectory)
 
 

@@ -8,7 +8,7 @@ import psutil
 from cmax_jax._core.types import PyTree
 from cmax_jax._run.pool import Pool
 
-_CPU_WORK = 2560
+_CPU_WORK = 1600
 """Successors in flight that keep one core busy. More only spill its cache and lengthen the tail."""
 _OVERHEAD_WORK = 20
 """What the rest of a step costs, counted in successors."""

@@ -58,6 +58,12 @@ def test_what_cannot_be_fused_still_runs(function):
     assert "inlineable" not in fused.lower(INPUTS[0]).as_text()
 
 
+def test_an_argument_that_the_compiler_finds_unused_is_harmless():
+    fused = cx.fuse(lambda x, n, empty: (x + 1, n * 0, empty))
+    for empty in (None, jnp.zeros(0)):
+        assert_close(fused(jnp.ones(3), jnp.arange(3), empty), (2 * np.ones(3), np.zeros(3), empty))
+
+
 def test_a_fused_function_may_close_over_a_batched_value():
     results = jax.vmap(lambda matrix: cx.fuse(lambda vector: matrix @ vector)(jnp.ones(4)))(INPUTS)
     assert_close(results, INPUTS.sum(axis=2))

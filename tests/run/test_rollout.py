@@ -62,14 +62,15 @@ def test_no_steps_are_taken_when_none_are_allowed():
     ]
 
 
-def test_no_table_is_copied_inside_the_loop():
+def test_the_loop_is_one_kernel_that_copies_no_table():
     domain = icy_grid.domain(size=37)
-    agent = domain.recipe()()
+    agent = domain.recipe("cmax", "paper")()
     trials = jax.eval_shape(jax.vmap(domain.make_trial), np.arange(16, dtype=np.int32))
     run = jax.jit(lambda trials: cx.rollout_batch(agent, domain.world_step, trials, lanes=8))
     loops = run.lower(trials).compile(graphs.OPTIMIZED).as_text().split("\nENTRY")[0]
     table = r"= \w+\[8,(?:1370,\d|37,37)\]\S* "
-    assert re.search(table + "scatter", loops)
+    assert re.search(table + "dynamic-update-slice", loops)
+    assert 'inlineable="false"' in loops
     assert not re.search(table + r"(copy|select)\(", loops)
 
 
