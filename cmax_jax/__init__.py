@@ -12,6 +12,7 @@ from cmax_jax._core.exact import cost_to_go
 from cmax_jax._core.model import Model
 from cmax_jax._core.status import Status
 from cmax_jax._fuse.simulator import fuse
+from cmax_jax._parts.barriers import Barriers
 from cmax_jax._parts.cell_values import CellValues
 from cmax_jax._parts.corrections import NeighborCorrection, NetworkCorrection
 from cmax_jax._parts.incorrect import Hyperspheres
@@ -29,6 +30,7 @@ from cmax_jax._run.rollout import rollout, rollout_batch
 __all__ = [
     "ActInfo",
     "Agent",
+    "Barriers",
     "CellValues",
     "Domain",
     "Finding",

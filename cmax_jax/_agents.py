@@ -15,6 +15,7 @@ from cmax_jax._core.parts import Response
 from cmax_jax._core.plan_keeper import PlanKeeper
 from cmax_jax._core.q_learning import QLearner, QValues
 from cmax_jax._core.types import Scalar
+from cmax_jax._parts.barriers import Avoid, Barriers
 from cmax_jax._parts.cell_values import CellValues
 from cmax_jax._parts.corrections import NeighborCorrection, NetworkCorrection
 from cmax_jax._parts.incorrect import ExactSet, Hyperspheres
@@ -44,6 +45,7 @@ def cmax(
     cache: int = 0,
     give_up_above: Scalar = math.inf,
     keep_plan: bool = False,
+    barriers: Barriers | None = None,
 ) -> Agent:
     """CMAX: plans with the model, and makes each move that the model got wrong expensive.
 
@@ -63,8 +65,11 @@ def cmax(
             only proves a goal unreachable when K covers all the reachable states.
         keep_plan: Follow a plan that reaches the goal until a move proves wrong, instead of
             searching at every step. Much faster for a large K; equally good paths may differ.
+        barriers: Also charges for moves towards the places where a body was blocked.
     """
-    response = _penalize(penalty, incorrect, capacity)
+    checks.check_instance("barriers", barriers, Barriers, type(None))
+    penalize = _penalize(penalty, incorrect, capacity)
+    response: Response = Avoid(penalize, barriers) if barriers else penalize
     planner = _planner(model, expansions, response, values, replay, capacity, cache, give_up_above)
     return Agent(PlanKeeper(planner) if keep_plan else planner)
 

@@ -10,7 +10,7 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from cmax_jax._core import checks, trees
-from cmax_jax._core.types import PyTree, State
+from cmax_jax._core.types import PyTree, Scalar, State
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -47,6 +47,15 @@ class Model:
         if self.index is not None:
             checks.check_count("num_states", self.num_states)
             checks.check_function("index", self.index)
+
+    def weighted(self, weight: Scalar) -> "Model":
+        """This model with its heuristic multiplied, which makes a search greedier.
+
+        Above 1 it often saves moves, but gives up the guarantees that need an admissible heuristic.
+        """
+        checks.check_number("weight", weight)
+        heuristic = _scalar_function("heuristic", self.heuristic, float, jnp.number)
+        return dataclasses.replace(self, heuristic=lambda *at: weight * heuristic(*at))
 
 
 class CheckedModel:

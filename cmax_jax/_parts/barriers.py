@@ -1,0 +1,126 @@
+"""A guess at why a move fell short: something is in the way, for every move that goes there."""
+
+import dataclasses
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from cmax_jax._core import checks, trees, wide
+from cmax_jax._core.agent import Context
+from cmax_jax._core.model import CheckedModel
+from cmax_jax._core.parts import Edges, Response, Surprise
+from cmax_jax._core.types import PyTree, Scalar, State
+
+
+class Balls(NamedTuple):
+    """The barriers of each body."""
+
+    centres: jax.Array  # float[bodies, D, capacity]; infinite where unused
+    counts: jax.Array  # int32[bodies]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Barriers:
+    """Makes it costly to take a body where it once failed to go, by any action from any state.
+
+    A hypersphere condemns one action near one whole state, so a wall is met again from every angle.
+    After a wrong move, the first body that missed its predicted position gets a ball around that
+    position. Moves that take the body deeper into a ball cost more; leaving is free.
+
+    Attributes:
+        bodies: `(state) -> float[n, D]`, the positions of what can be blocked. List a pushed body
+            before its pusher, which stops with it.
+        radius: The radius of the balls, or a tuple with one for each body.
+        threshold: A body that ends further than this from its prediction has missed it. A move
+            goes deeper if it nears a centre by over half of this.
+        surcharge: What such a move costs on top if it ends at a centre, falling to nothing at the
+            edge. Keep it near the cost of a detour.
+        capacity: The most balls for each body.
+    """
+
+    bodies: Callable[[State], ArrayLike]
+    radius: Scalar | tuple[Scalar, ...]
+    threshold: Scalar
+    surcharge: Scalar = 10.0
+    capacity: int = 256
+
+    def __post_init__(self) -> None:
+        checks.check_function("bodies", self.bodies)
+        for radius in self.radius if isinstance(self.radius, tuple) else (self.radius,):
+            checks.check_number("radius", radius, zero=True)
+        checks.check_number("threshold", self.threshold, zero=True)
+        checks.check_number("surcharge", self.surcharge, zero=True, most=1e12)
+        checks.check_count("capacity", self.capacity, most=2**16)
+
+    def init(self, start: State) -> Balls:
+        """No barriers."""
+        bodies, dimensions = self._positions(start).shape
+        if isinstance(self.radius, tuple) and len(self.radius) != bodies:
+            raise ValueError(f"radius has {len(self.radius)} values, but there are {bodies} bodies")
+        centres = jnp.full((bodies, dimensions, self.capacity), jnp.inf, float)
+        return Balls(centres, jnp.zeros(bodies, jnp.int32))
+
+    def depth(self, store: Balls, state: State, successor: State) -> jax.Array:
+        """How far into a ball a move takes a body: 1 at a centre, and 0 unless it goes deeper."""
+        before, after = self._distances(store, state), self._distances(store, successor)
+        radii = jnp.asarray(self.radius, float).reshape(-1, 1)
+        deeper = (after < radii) & (after < before - self.threshold / 2)
+        return jnp.where(deeper, 1 - after / radii, 0).max()
+
+    def add(self, store: Balls, surprise: Surprise) -> tuple[Balls, jax.Array]:
+        """Adds the ball of a wrong move, if a body missed. Also says whether it did not fit."""
+        aims = self._positions(surprise.predicted)
+        errors = jnp.linalg.norm(aims - self._positions(surprise.move.next_state), axis=1)
+        missed = surprise.wrong & (errors > self.threshold)
+        body = jax.lax.argmax(missed, 0, jnp.int32)
+        is_new = missed[body] & (self._distances(store, surprise.predicted)[body].min() > 0)
+        added = is_new & (store.counts[body] < self.capacity)
+        column = jnp.where(added, store.counts[body], self.capacity)
+        centres = store.centres.at[body, :, column].set(aims[body], mode="drop")
+        return Balls(centres, store.counts.at[body].add(added.astype(jnp.int32))), is_new & ~added
+
+    def _positions(self, state: State) -> jax.Array:
+        positions = jnp.asarray(self.bodies(state), float)
+        if positions.ndim != 2 or not positions.size:
+            raise ValueError(f"bodies must return a row for each body, got shape {positions.shape}")
+        return positions
+
+    def _distances(self, store: Balls, state: State) -> jax.Array:
+        # A sum of slices keeps the long axis innermost, where it vectorises.
+        offsets = store.centres - self._positions(state)[..., None]
+        return jnp.sqrt(sum(map(jnp.square, offsets.swapaxes(0, 1))))
+
+
+@dataclasses.dataclass(frozen=True)
+class Avoid:
+    """Another response, with the surcharge of barriers on top."""
+
+    response: Response
+    barriers: Barriers
+
+    def init(self, model: CheckedModel, context: Context, start: State) -> PyTree:
+        """The stores of both."""
+        return self.response.init(model, context, start), self.barriers.init(start)
+
+    def differ(self, model: CheckedModel, predicted: State, reached: State) -> jax.Array:
+        """As the other response has it."""
+        return self.response.differ(model, predicted, reached)
+
+    def revise(self, model: CheckedModel, store: Any, state: State, edges: Edges) -> Edges:
+        """Adds the surcharge to each available move into a ball."""
+        edges = self.response.revise(model, store[0], state, edges)
+        depths = jax.vmap(self.barriers.depth, (None, None, 0))(store[1], state, edges.successors)
+        dearer = wide.add(wide.widen(self.barriers.surcharge * depths), edges.costs)
+        available = jnp.isfinite(edges.costs.high)
+        return edges._replace(costs=trees.select(available, dearer, edges.costs))
+
+    def learn(
+        self, model: CheckedModel, store: Any, context: Context, surprise: Surprise
+    ) -> tuple[Any, jax.Array]:
+        """Both learn."""
+        learnt, full = self.response.learn(model, store[0], context, surprise)
+        balls, no_room = self.barriers.add(store[1], surprise)
+        return (learnt, balls), full | no_room
