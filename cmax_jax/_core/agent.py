@@ -11,6 +11,7 @@ from cmax_jax._core import trees
 from cmax_jax._core.model import CheckedModel
 from cmax_jax._core.status import Status, first_status
 from cmax_jax._core.types import Flag, PyTree, State
+from cmax_jax._fuse.planner import in_one_kernel
 
 
 class Context(NamedTuple):
@@ -116,6 +117,11 @@ class Agent:
         self._policy = policy
         self._init = jax.jit(self._traced_init)
         self._act = jax.jit(self._traced_act)
+        self._fused_act = jax.jit(
+            lambda memory, state, active: in_one_kernel(
+                lambda true: self._act(memory, state, true & jnp.asarray(active, bool))
+            )
+        )
         self._observe = jax.jit(self._traced_observe)
 
     def init(self, key: jax.Array, start: State, goal: PyTree, params: PyTree = None) -> Memory:
@@ -131,7 +137,7 @@ class Agent:
         With `active` false the memory comes back unchanged and the action is -1. Mask finished
         lanes that way: selecting between two memories would copy their tables.
         """
-        return self._act(_checked(memory), trees.as_arrays("state", state), active)
+        return self._fused_act(_checked(memory), trees.as_arrays("state", state), active)
 
     def observe(
         self,

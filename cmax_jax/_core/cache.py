@@ -13,7 +13,7 @@ import jax.numpy as jnp
 
 from cmax_jax._core import hashing, trees
 from cmax_jax._core.agent import Context, Move
-from cmax_jax._core.lanes import map_where
+from cmax_jax._core.lanes import map_where, update_if_any
 from cmax_jax._core.model import CheckedModel
 from cmax_jax._core.types import PyTree, State
 
@@ -64,24 +64,27 @@ class Successors:
         simulate = functools.partial(model.each_action, model.step)
         cache = store.cache
         if cache is None:
-            successors, computed = jax.vmap(simulate, (None, 0))(params, states), wanted
-        else:
-            keys = jax.vmap(model.key)(states)
-            buckets = hashing.hash_key(keys) % len(cache.writes)
-            ways, writes = jnp.arange(_WAYS, dtype=jnp.int32)[None], cache.writes[buckets]
-            matches = trees.same_key(cache.keys[buckets], keys[:, None]) & (ways < writes[:, None])
-            hit = matches.any(axis=1)
-            cached = trees.take(
-                cache.successors, buckets * _WAYS + jax.lax.argmax(matches, 1, jnp.int32)
-            )
+            simulated = store.simulated + model.num_actions * wanted.sum(dtype=jnp.int32)
+            return Transitions(None, simulated), jax.vmap(simulate, (None, 0))(params, states)
+        keys = jax.vmap(model.key)(states)
+        buckets = hashing.hash_key(keys) % len(cache.writes)
+        ways, writes = jnp.arange(_WAYS, dtype=jnp.int32)[None], cache.writes[buckets]
+        matches = trees.same_key(cache.keys[buckets], keys[:, None]) & (ways < writes[:, None])
+        slots = buckets * _WAYS + jax.lax.argmax(matches, 1, jnp.int32)
+        missing = wanted & ~matches.any(axis=1)
 
-            twin = trees.first_equal(keys, wanted & ~hit)
+        def fill(carry: tuple[Transitions, State]) -> tuple[Transitions, State]:
+            (cache, simulated), successors = carry
+            assert cache is not None
+            twin = trees.first_equal(keys, missing)
             computed = twin == jnp.arange(len(keys), dtype=jnp.int32)
             fresh = map_where(simulate, params, states, computed)
-            successors = trees.select(hit, cached, trees.take(fresh, twin))
-            cache = _insert(cache, buckets, writes, keys, successors, computed)
-        simulated = store.simulated + model.num_actions * computed.sum(dtype=jnp.int32)
-        return Transitions(cache, simulated), successors
+            cache = _insert(cache, buckets, writes, keys, fresh, computed)
+            simulated += model.num_actions * computed.sum(dtype=jnp.int32)
+            successors = trees.select(missing, trees.take(fresh, twin), successors)
+            return Transitions(cache, simulated), successors
+
+        return update_if_any(missing, fill, (store, trees.take(cache.successors, slots)))
 
     def predict(
         self, model: CheckedModel, store: Transitions, context: Context, move: Move

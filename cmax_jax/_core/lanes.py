@@ -34,6 +34,18 @@ def while_any(busy: Callable[[T], jax.Array], body: Callable[[T], T], carry: T) 
     return jax.lax.while_loop(lambda carry: any_lane(busy(carry)), body, carry)
 
 
+def update_if_any(wanted: jax.Array, update: Callable[[T], T], carry: T) -> T:
+    """`update(carry)` unless no lane wants it. It must leave the results of the others alone.
+
+    This is a loop that runs once or never, since a `cond` would copy tables. It also stops XLA from
+    keeping a copy of a table for a read that it had put off: a loop's inputs are ready before it.
+    """
+    once = jnp.asarray(wanted)
+    return while_any(lambda c: c[0], lambda c: (jnp.zeros_like(once), update(c[1])), (once, carry))[
+        1
+    ]
+
+
 def fold_lanes(grow: Callable[..., T], expand: Callable[..., Any], carry: Any, *batch: Any) -> T:
     """`grow(expand, carry, *batch)`, where a `vmap` lengthens the batch instead of adding an axis.
 

@@ -14,7 +14,7 @@ from cmax_jax._core import trees, wide
 from cmax_jax._core.agent import ActInfo, Context, Move, ObserveInfo
 from cmax_jax._core.algorithm1_search import backtrack
 from cmax_jax._core.algorithm2_planner import PLAN_SHOWN, Learnt, Planner
-from cmax_jax._core.lanes import while_any
+from cmax_jax._core.lanes import update_if_any
 from cmax_jax._core.model import CheckedModel
 from cmax_jax._core.status import Status
 from cmax_jax._core.types import State
@@ -67,8 +67,8 @@ class PlanKeeper:
         on_route = trees.same_key(self.model.key(expected), self.model.key(state))
         needed = context.active & ~(on_route & (route.position < route.usable))
 
-        def replan(loop: tuple[jax.Array, jax.Array, Learnt, Route]) -> tuple:
-            needed, status, learnt, route = loop
+        def replan(carry: tuple[jax.Array, Learnt, Route]) -> tuple[jax.Array, Learnt, Route]:
+            status, learnt, route = carry
             learnt, found, info = self.planner.decide(
                 learnt, context._replace(active=needed), state
             )
@@ -85,12 +85,10 @@ class PlanKeeper:
                 usable=jnp.where(complete, moves, 0),
             )
             status, route = trees.select(needed, (info.status, fresh), (status, route))
-            return jnp.zeros_like(needed), status, learnt, route
+            return status, learnt, route
 
-        # A loop that runs once or never: a `cond` would copy the tables.
-        _, status, learnt, route = while_any(
-            lambda loop: loop[0], replan, (needed, jnp.int32(Status.RUNNING), learnt, route)
-        )
+        status = jnp.int32(Status.RUNNING)
+        status, learnt, route = update_if_any(needed, replan, (status, learnt, route))
         action, value = trees.take((route.actions, route.values), route.position)
         ahead = jnp.arange(1, 1 + min(len(route.actions), PLAN_SHOWN), dtype=jnp.int32)
         transitions, predicted = self.planner.successors.predict(

@@ -46,9 +46,19 @@ def call(
     @jax.jit
     def kernel(inputs: list[jax.Array]) -> list[jax.Array]:
         witness = sum(map(_first_as_integer, inputs), jnp.int32(0))
-        return function(witness | 1 != 0, inputs)
+        return function(stored(witness | 1 != 0), inputs)
 
     return set_xla_metadata(kernel(list(inputs)), xla_cpu_small_call="true", inlineable="false")
+
+
+def stored(array: jax.Array) -> jax.Array:
+    """A barrier that holds. XLA's CPU compiler drops them, but cannot fuse across a call."""
+    return set_xla_metadata(_barrier(array), inlineable="false")
+
+
+@jax.jit
+def _barrier(array: jax.Array) -> jax.Array:
+    return jax.lax.optimization_barrier(array)
 
 
 def _first_as_integer(array: jax.Array) -> jax.Array:

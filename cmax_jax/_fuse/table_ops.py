@@ -11,8 +11,8 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 from jax import lax
-from jax.experimental.xla_metadata import set_xla_metadata
 
+from cmax_jax._fuse.kernel import stored
 from cmax_jax._fuse.rewrite import StandIns
 
 
@@ -24,7 +24,7 @@ def _gather(operand: jax.Array, indices: jax.Array, **params: Any) -> jax.Array:
     columns = []
     for column, axis in enumerate(numbers.start_index_map):
         is_whole = params["slice_sizes"][axis] == operand.shape[axis]
-        columns.append(indices[..., column].T if is_whole else _stored(indices[..., column].T))
+        columns.append(indices[..., column].T if is_whole else stored(indices[..., column].T))
     batching = tuple(axes[::-1][axis] for axis in numbers.start_indices_batching_dims)
     params["dimension_numbers"] = numbers._replace(start_indices_batching_dims=batching)
     gathered = lax.gather_p.bind(operand, jnp.stack(columns, axis=-1), **params)
@@ -62,7 +62,7 @@ def _scatter(
     last = range(updates.ndim - len(numbers.update_window_dims), updates.ndim)
     windows = jnp.moveaxis(updates, numbers.update_window_dims, last).reshape(-1, *window)
     columns, inside = jax.tree.map(jnp.ravel, (starts, inside))
-    columns, inside, windows = jax.tree.map(_stored, (columns, inside, windows))
+    columns, inside, windows = jax.tree.map(stored, (columns, inside, windows))
 
     def write(number: jax.Array, table: jax.Array) -> jax.Array:
         pick = functools.partial(lax.dynamic_index_in_dim, index=number, keepdims=False)
@@ -75,18 +75,8 @@ def _scatter(
     return lax.fori_loop(jnp.uint32(0), jnp.uint32(math.prod(batch)), write, operand)
 
 
-@jax.jit
-def _identity(array: jax.Array) -> jax.Array:
-    return lax.optimization_barrier(array)
-
-
-def _stored(array: jax.Array) -> jax.Array:
-    """XLA's CPU compiler drops barriers before it fuses, but cannot fuse across a call."""
-    return set_xla_metadata(_identity(array), inlineable="false")
-
-
 STAND_INS: StandIns = {
-    "optimization_barrier": lambda *arrays: [_stored(array) for array in arrays],
+    "optimization_barrier": lambda *arrays: [stored(array) for array in arrays],
     "gather": _gather,
     "scatter": functools.partial(_scatter, lambda old, new: new),
     "scatter-add": functools.partial(_scatter, lax.add),

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 from cmax_jax._core import hashing, trees, wide
 from cmax_jax._core.agent import Context
+from cmax_jax._core.lanes import update_if_any
 from cmax_jax._core.model import CheckedModel
 from cmax_jax._core.parts import Targets
 from cmax_jax._core.types import PyTree, State
@@ -36,12 +37,15 @@ class Table(NamedTuple):
 
     def write(self, keys: jax.Array, rows: PyTree, mask: jax.Array) -> tuple["Table", jax.Array]:
         """Stores `rows[n]` under distinct `keys[n, W]`. Also says whether any did not fit."""
-        if self.lookup is None:
-            index, where = None, keys[:, 0]
-        else:
-            index, where = hashing.find_or_add(self.lookup, keys, mask)
-        fits = where < len(jax.tree.leaves(self.rows)[0]) - 1
-        return Table(trees.put(self.rows, where, rows, mask & fits), index), (mask & ~fits).any()
+
+        def store(carry: tuple[Table, jax.Array]) -> tuple[Table, jax.Array]:
+            (old, index), where = carry[0], keys[:, 0]
+            if index is not None:
+                index, where = hashing.find_or_add(index, keys, mask)
+            fits = where < len(jax.tree.leaves(old)[0]) - 1
+            return Table(trees.put(old, where, rows, mask & fits), index), (mask & ~fits).any()
+
+        return update_if_any(mask, store, (self, jnp.bool_(False)))
 
 
 @dataclasses.dataclass(frozen=True)

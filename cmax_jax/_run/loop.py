@@ -136,7 +136,8 @@ class Loop:
 
     def step(self, lane: Lane) -> tuple[Lane, Trajectory]:
         """Acts, moves and observes; returns the move as one row. An ended lane keeps its result."""
-        action, memory, chosen = self.agent.act(lane.memory, lane.state, active=lane.running)
+        # Not `act`, which is a kernel of its own: this whole loop is to be one.
+        action, memory, chosen = self.agent._act(lane.memory, lane.state, lane.running)
         moves = action >= 0
         # Selecting the old world for an ended lane would copy it on every step, so it drifts on.
         world, reached = self._move(lane, jnp.maximum(action, 0))

@@ -12,7 +12,7 @@ import jax.numpy as jnp
 
 from cmax_jax._core import trees
 from cmax_jax._core.status import Status
-from cmax_jax._fuse.loop import fused_while_any
+from cmax_jax._fuse.planner import fused_while_any
 from cmax_jax._run.loop import Lane, Loop, Outcome, Trajectory, Trial, write_move
 
 _VACANT = 2**31 - 1

@@ -8,7 +8,7 @@ import jax
 from cmax_jax._core import checks, trees
 from cmax_jax._core.agent import Agent
 from cmax_jax._core.types import WorldStep
-from cmax_jax._fuse.loop import fused_while_any
+from cmax_jax._fuse.planner import fused_while_any
 from cmax_jax._run import sizing
 from cmax_jax._run.loop import Lane, Loop, Outcome, Trajectory, Trial, write_move
 from cmax_jax._run.pool import Pool

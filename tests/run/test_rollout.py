@@ -74,6 +74,25 @@ def test_the_loop_is_one_kernel_that_copies_no_table():
     assert not re.search(table + r"(copy|select)\(", loops)
 
 
+@pytest.mark.parametrize(
+    "agent",
+    [
+        cx.cmax(graphs.model(False), 2, capacity=7777, cache=8 * 7777),
+        cx.rtaa(graphs.model(states=7777), 2),
+    ],
+)
+def test_a_single_lanes_step_copies_no_table(agent):
+    def step(memory, state, action):
+        return agent.act(agent.observe(memory, state, action, state + 1)[0], state + 1)
+
+    trial = graphs.trial(CASES[0])
+    memory = jax.eval_shape(agent.init, *trial[:4])
+    text = jax.jit(step, donate_argnums=0).lower(memory, trial.start, 0).compile().as_text()
+    table = r"= \w+\[(?:777[78]|62216|16384)[,\]]\S* "
+    assert re.search(table + "parameter", text)
+    assert not re.search(table + r"copy\(", text)
+
+
 def test_lanes_that_cannot_fit_are_refused_with_the_estimate():
     agent = cx.cmax(graphs.model(False), capacity=2**28)
     with pytest.raises(ValueError, match=r"need an estimated \S+ GB"):

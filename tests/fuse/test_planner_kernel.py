@@ -6,7 +6,7 @@ import pytest
 
 import cmax_jax as cx
 from cmax_jax._core.lanes import while_any
-from cmax_jax._fuse.loop import fused_while_any
+from cmax_jax._fuse.planner import fused_while_any
 from tests import graphs
 
 RNG = np.random.default_rng(0)
@@ -42,6 +42,21 @@ def test_a_fused_loop_gives_the_plain_loops_results_under_vmap_too():
     lowered = fused.lower(TABLES, ROWS)
     assert "stablehlo.scatter" not in lowered.as_text()
     chex.assert_trees_all_equal(lowered.compile()(TABLES, ROWS), plain(TABLES, ROWS))
+
+
+def test_what_lanes_share_stays_shared():
+    cases = [graphs.random_graph(0)._replace(start=np.int32(start)) for start in range(3)]
+    agent, trial = cx.cmax(graphs.model(), 2), graphs.trial(cases[0])
+
+    def first_move(start):
+        action, memory, _ = agent.act(agent.init(trial.key, start, *trial[2:4]), start)
+        return action, memory.params
+
+    lowered = jax.jit(jax.vmap(first_move, out_axes=(0, None))).lower(graphs.trials(cases).start)
+    assert KERNEL in lowered.as_text()
+    actions, params = lowered.compile()(graphs.trials(cases).start)
+    chex.assert_trees_all_equal(params, trial.params)
+    assert actions.tolist() == [first_move(case.start)[0] for case in cases]
 
 
 @pytest.mark.parametrize(
