@@ -42,7 +42,7 @@ def drive(
         options: The domain function's arguments, as a JSON object.
         goal: The goal as JSON. By default the one that the robot names.
         agent: One of the domain's agents.
-        preset: One of its presets.
+        preset: One of its presets. By default that of the memory under --out, or else the first.
         seed: The agent's random seed, and the instance from which the model's params come.
         max_steps: The most moves to send.
         timeout: Seconds that the robot may take over a request.
@@ -52,8 +52,11 @@ def drive(
     """
     if (robot is None) == (command is None):
         raise ValueError("give either --robot or --command")
-    task, planner = load(domain, options, agent, preset)
+    task, checkpoint = load_domain(domain, options), out and out / "memory.safetensors"
     example = task.make_trial(jax.numpy.int32(seed))
+    if preset is None and checkpoint and checkpoint.exists():
+        preset = saved_preset(task, agent, example, checkpoint)
+    planner = load_agent(task, agent, preset)
     if out:
         out.mkdir(parents=True, exist_ok=True)
 
@@ -76,7 +79,7 @@ def drive(
             timeout=timeout,
             deadline=deadline,
             callback=lambda step: show(step, dry_run),
-            checkpoint=out and out / "memory.safetensors",
+            checkpoint=checkpoint,
             log=out and out / "steps.jsonl",
             dry_run=dry_run,
         )
@@ -87,12 +90,27 @@ def drive(
 
 
 @functools.cache
-def load(domain: str, options: str, agent: str, preset: str | None) -> tuple[cx.Domain, cx.Agent]:
-    """The domain and its agent."""
+def load_domain(domain: str, options: str) -> cx.Domain:
+    """An installed domain, or one's own."""
     installed = importlib.metadata.entry_points(group="cmax_jax.domains")
     name = installed[domain].value if domain in installed.names else domain
-    task = pkgutil.resolve_name(name)(**json.loads(options))
-    return task, task.recipe(agent, preset)()
+    return pkgutil.resolve_name(name)(**json.loads(options))
+
+
+@functools.cache
+def load_agent(task: cx.Domain, agent: str, preset: str | None) -> cx.Agent:
+    """Cached, so that several runs in one process compile once."""
+    return task.recipe(agent, preset)()
+
+
+def saved_preset(task: cx.Domain, agent: str, example: cx.Trial, path: Path) -> str | None:
+    """The first preset that can open a saved memory."""
+    for preset in task.presets:
+        with contextlib.suppress(ValueError):
+            planner = load_agent(task, agent, preset)
+            cx.load_memory(path, planner, jax.eval_shape(planner.init, *example[:4]))
+            return preset
+    return None
 
 
 def show(step: cx.Step, with_plan: bool) -> None:

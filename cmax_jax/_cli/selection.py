@@ -12,6 +12,8 @@ import tyro
 from cmax_jax._cli import parsing
 from cmax_jax._cli.machine import Machine
 from cmax_jax._cli.plan import Run
+from cmax_jax._run.domain import Domain, preset_name
+from cmax_jax._run.folder import stored_preset
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -21,7 +23,7 @@ class Selection:
     agent: str = "cmax"
     """cmax, rtaa, q-learning, model-nn, model-knn, true-model, cmax++ or adaptive."""
     preset: str | None = None
-    """A named set of settings, such as paper. By default the first that has the agent."""
+    """tuned or paper. By default that of --out, or else the first with the agent and settings."""
     expansions: Annotated[str | None, tyro.conf.arg(metavar="K|all")] = None
     """States expanded in each search."""
     set: Annotated[tuple[str, ...], tyro.conf.arg(metavar="NAME=VALUE")] = ()
@@ -41,6 +43,10 @@ class Selection:
     json: bool = False
     """Print one JSON object instead of a table."""
     machine: Machine = dataclasses.field(default_factory=Machine)
+
+    def varied(self) -> tuple[str, ...]:
+        """The settings that the command itself will change."""
+        return ()
 
 
 Chosen = TypeVar("Chosen", bound=Selection)
@@ -65,13 +71,14 @@ def select(kind: type[Chosen], command: str, words: Sequence[str]) -> tuple[Chos
     with contextlib.redirect_stdout(sys.stderr):
         options = parsing.parse_options(parsing.find_domain(name), rest, program)
         domain = parsing.build_domain(name, options)
+        changes = _changes(chosen, domain.model.num_states)
         run = Run.plan(
             name,
             options,
             domain,
             agent=chosen.agent,
-            preset=chosen.preset,
-            changes=_changes(chosen, domain.model.num_states),
+            preset=_preset(chosen, domain, changes),
+            changes=changes,
             max_steps=chosen.max_steps,
             seeds=chosen.seeds,
             first_seed=chosen.first_seed,
@@ -80,6 +87,14 @@ def select(kind: type[Chosen], command: str, words: Sequence[str]) -> tuple[Chos
     if chosen.regret and domain.optimal_cost is None:
         raise ValueError(f"regret needs a domain that knows its optimal cost, and {name} does not")
     return chosen, run
+
+
+def _preset(chosen: Selection, domain: Domain, changes: dict[str, float]) -> str:
+    # A folder keeps its preset, so that a new default does not stop the same command continuing.
+    stored = stored_preset(chosen.out) if chosen.out else None
+    fits = stored is not None and chosen.agent in domain.presets.get(stored, ())
+    preset = stored if chosen.preset is None and fits else chosen.preset
+    return preset_name(domain, chosen.agent, preset, [*changes, *chosen.varied()])
 
 
 def _changes(chosen: Selection, num_states: int | None) -> dict[str, float]:

@@ -28,12 +28,15 @@ class Options(Selection):
     vary: Annotated[str, tyro.conf.arg(metavar="NAME=A,B,C")]
     """The setting and its values. Those of a real-valued setting share one compilation."""
 
+    def varied(self) -> tuple[str, ...]:
+        """The one that --vary names."""
+        return (self.vary.partition("=")[0].strip().replace("-", "_"),)
+
 
 def main(words: Sequence[str]) -> None:
     """Runs the command."""
     options, run = select(Options, "sweep", words)
-    name, equals, listed = options.vary.partition("=")
-    name = name.strip().replace("-", "_")
+    (name,), (_, equals, listed) = options.varied(), options.vary.partition("=")
     values = [parsing.number("vary", text) for text in listed.split(",")] if equals else []
     if not values or not all(map(math.isfinite, values)):
         raise ValueError(f"vary takes NAME=A,B,C with finite numbers, got {options.vary!r}")

@@ -44,11 +44,12 @@ def call(
     """
 
     @jax.jit
-    def kernel(inputs: list[jax.Array]) -> list[jax.Array]:
+    def finished_kernel(inputs: list[jax.Array]) -> list[jax.Array]:
         witness = sum(map(_first_as_integer, inputs), jnp.int32(0))
         return function(stored(witness | 1 != 0), inputs)
 
-    return set_xla_metadata(kernel(list(inputs)), xla_cpu_small_call="true", inlineable="false")
+    outputs = finished_kernel(list(inputs))
+    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
 
 
 def stored(array: jax.Array) -> jax.Array:

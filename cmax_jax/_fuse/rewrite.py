@@ -20,13 +20,15 @@ CALLS = {
 
 
 def equations(traced: Any) -> Iterator[Any]:
-    """Those of a jaxpr, and of every jaxpr inside it."""
+    """Those of a jaxpr, and of every jaxpr inside it that is not a kernel already."""
     for equation in traced.eqns:
         yield equation
         yield from _within(equation)
 
 
 def _within(equation: Any) -> Iterator[Any]:
+    if equation.params.get("name") == "finished_kernel":  # made by `kernel.call`
+        return
     for inner in jax.tree.leaves(list(equation.params.values())):
         if hasattr(inner, "eqns"):
             yield from equations(inner)

@@ -27,6 +27,7 @@ def _gather(operand: jax.Array, indices: jax.Array, **params: Any) -> jax.Array:
         columns.append(indices[..., column].T if is_whole else stored(indices[..., column].T))
     batching = tuple(axes[::-1][axis] for axis in numbers.start_indices_batching_dims)
     params["dimension_numbers"] = numbers._replace(start_indices_batching_dims=batching)
+    params["indices_are_sorted"] = False
     gathered = lax.gather_p.bind(operand, jnp.stack(columns, axis=-1), **params)
     return jnp.moveaxis(gathered, axes, axes[::-1])
 
@@ -79,8 +80,8 @@ STAND_INS: StandIns = {
     "optimization_barrier": lambda *arrays: [stored(array) for array in arrays],
     "gather": _gather,
     "scatter": functools.partial(_scatter, lambda old, new: new),
-    "scatter-add": functools.partial(_scatter, lax.add),
-    "scatter-max": functools.partial(_scatter, lax.max),
-    "scatter-min": functools.partial(_scatter, lax.min),
-    "scatter-mul": functools.partial(_scatter, lax.mul),
+    "scatter-add": functools.partial(_scatter, jnp.add),
+    "scatter-max": functools.partial(_scatter, jnp.maximum),
+    "scatter-min": functools.partial(_scatter, jnp.minimum),
+    "scatter-mul": functools.partial(_scatter, jnp.multiply),
 }

@@ -35,7 +35,7 @@ class Barriers:
             before its pusher, which stops with it.
         radius: The radius of the balls, or a tuple with one for each body.
         threshold: A body that ends further than this from its prediction has missed it. A move
-            goes deeper if it nears a centre by over half of this.
+            goes deeper if it nears a centre by over a quarter of this.
         surcharge: What such a move costs on top if it ends at a centre, falling to nothing at the
             edge. Keep it near the cost of a detour.
         capacity: The most balls for each body.
@@ -67,7 +67,7 @@ class Barriers:
         """How far into a ball a move takes a body: 1 at a centre, and 0 unless it goes deeper."""
         before, after = self._distances(store, state), self._distances(store, successor)
         radii = jnp.asarray(self.radius, float).reshape(-1, 1)
-        deeper = (after < radii) & (after < before - self.threshold / 2)
+        deeper = (after < radii) & (after < before - self.threshold / 4)
         return jnp.where(deeper, 1 - after / radii, 0).max()
 
     def add(self, store: Balls, surprise: Surprise) -> tuple[Balls, jax.Array]:

@@ -26,17 +26,22 @@ class CellValues:
         cell: `(state) -> array or pytree`, equal for the states of one cell.
         capacity: The most cells.
         max_target: Targets are clipped to this, so that a penalty does not condemn a whole cell.
+        revisit: Each search also raises its root's cell by this much. Errors below the threshold
+            of a wrong move can keep a robot between two states, each with a plan that reaches the
+            goal by way of the other. No search corrects that; about half a move's cost here does.
     """
 
     cell: Callable[[State], PyTree]
     capacity: int = 2**16
     max_target: Scalar = 1e4
+    revisit: Scalar = dataclasses.field(default=0.0, metadata={"saved_if_changed": True})
     is_table = True
 
     def __post_init__(self) -> None:
         checks.check_function("cell", self.cell)
         checks.check_count("capacity", self.capacity, most=2**28)
         checks.check_number("max_target", self.max_target)
+        checks.check_number("revisit", self.revisit, zero=True)
 
     def init(self, model: CheckedModel, context: Context, start: State) -> Table:
         """No corrections."""
@@ -52,7 +57,9 @@ class CellValues:
         """Raises the corrections."""
         states, wanted, mask = targets.residuals(model, self.max_target)
         keys = jax.vmap(self._key)(states)
-        mask &= wanted > jax.vmap(store.read)(keys)
+        known, roots = jax.vmap(store.read)(keys), slice(None, None, targets.mask.shape[1])
+        wanted = wanted.at[roots].set(jnp.maximum(wanted, known)[roots] + self.revisit)
+        mask &= wanted > known
         return store.write(keys, wanted, largest_of_equals(keys, wide.widen(wanted), mask))
 
     def _key(self, state: State) -> jax.Array:

@@ -117,7 +117,10 @@ def _settings(part: Any, name: str = "policy") -> dict[str, Any]:
     if dataclasses.is_dataclass(part):
         settings = {name: type(part).__name__}
         for field in dataclasses.fields(part):
-            settings |= _settings(getattr(part, field.name), f"{name}.{field.name}")
+            value = getattr(part, field.name)
+            # Some fields are newer than the format, so files without them mean their defaults.
+            if not (field.metadata.get("saved_if_changed") and value == field.default):
+                settings |= _settings(value, f"{name}.{field.name}")
         return settings
     return {} if callable(part) else {name: np.asarray(part).tolist()}
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterable, Mapping
 from typing import Any
 
 import jax
@@ -72,21 +72,31 @@ class Domain:
     def recipe(self, agent: str = "cmax", preset: str | None = None) -> Recipe:
         """Call the result, with any settings to change, to get the agent.
 
-        Without a preset, the first one that has the agent is used.
+        Without a preset, the first one that has the agent and the changed settings is used.
         """
-        return self.presets[preset_name(self, agent, preset)][agent]
+        chosen = self.presets[preset_name(self, agent, preset)][agent]
+        if preset is not None:
+            return chosen
+        domain = self
+
+        class FirstThatFits(functools.partial[Agent]):
+            def __call__(self, /, *positional: Any, **changes: Any) -> Agent:
+                fitting = domain.presets[preset_name(domain, agent, None, changes)][agent]
+                return fitting(*positional, **changes)
+
+        return FirstThatFits(chosen.func, *chosen.args, **chosen.keywords)
 
 
-def preset_name(domain: Domain, agent: str, preset: str | None) -> str:
-    """The preset that a choice of agent and preset comes to."""
+def preset_name(domain: Domain, agent: str, preset: str | None, changed: Iterable[str] = ()) -> str:
+    """The preset that a choice of agent, preset and settings to change comes to."""
     if preset is not None and preset not in domain.presets:
         raise ValueError(f"preset must be one of {', '.join(domain.presets)}; got {preset!r}")
     names = [preset] if preset else list(domain.presets)
-    for name in names:
-        if agent in domain.presets[name]:
-            return name
-    agents = dict.fromkeys(agent for name in names for agent in domain.presets[name])
-    raise ValueError(f"agent must be one of {', '.join(agents)} here; got {agent!r}")
+    having = [name for name in names if agent in domain.presets[name]]
+    if not having:
+        agents = dict.fromkeys(agent for name in names for agent in domain.presets[name])
+        raise ValueError(f"agent must be one of {', '.join(agents)} here; got {agent!r}")
+    return min(having, key=lambda name: len({*changed} - {*domain.presets[name][agent].keywords}))
 
 
 def settings_of(recipe: Recipe) -> dict[str, float]:

@@ -1,5 +1,6 @@
 """A run's folder: its settings, and its trials in chunks that survive an interruption."""
 
+import contextlib
 import importlib.metadata
 import json
 import platform
@@ -82,6 +83,14 @@ class RunFolder:
                 f"out folder {self.path} holds a different run ({'; '.join(differences)}): "
                 "choose another folder"
             )
+
+
+def stored_preset(path: Path) -> str | None:
+    """The preset of the run or sweep in a folder, if it has a readable one."""
+    for manifest in (path / "run.json", *sorted(path.glob("*=*/run.json"))):
+        with contextlib.suppress(OSError, KeyError, TypeError, ValueError):
+            return str(json.loads(manifest.read_bytes())["settings"]["preset"])
+    return None
 
 
 def _flat(settings: dict[str, Any]) -> dict[str, Any]:

@@ -3,6 +3,7 @@
 Name sections to run only those: icy, cores, pushing, scale, search, latency.
 """
 
+import itertools
 import json
 import os
 import subprocess
@@ -30,9 +31,9 @@ def child(command: list[str], cores: int = 1) -> dict[str, Any]:
     return json.loads(output) | {"peak": usage.ru_maxrss / 1024}
 
 
-def measure(*words: object) -> dict[str, Any]:
+def measure(*words: object, cores: int = 1) -> dict[str, Any]:
     """One of the functions in measurements.py."""
-    return child([str(Path(__file__).with_name("measurements.py")), *map(str, words)])
+    return child([str(Path(__file__).with_name("measurements.py")), *map(str, words)], cores)
 
 
 def grid_run(ice: float, seeds: int, cores: int) -> dict[str, Any]:
@@ -61,9 +62,11 @@ def icy() -> None:
 
 
 def cores() -> None:
-    """The command line on two cores and on one."""
-    one, two = grid_run(0.8, 2048, 1), grid_run(0.8, 2048, 2)
+    """The command line on two cores and on one. The best of three alternating runs counts."""
+    rounds = [(grid_run(0.8, 2048, 1), grid_run(0.8, 2048, 2)) for _ in range(3)]
+    one, two = (min(side, key=lambda r: r["ours"]) for side in zip(*rounds, strict=True))
     times = f"{two['ours']:.1f} s against {one['ours']:.1f} s"
+    times += f"; the C++ gains {measure('peer_cores', cores=2)['gain']:.2f}x"
     show("Two cores", f"{one['ours'] / two['ours']:.2f}x one: {times}", one, two)
 
 
@@ -98,14 +101,11 @@ def search() -> None:
 
 def latency() -> None:
     """A warm `observe` and `act` in each domain."""
-    for name in DOMAINS:
-        r = measure("latency", name, "paper")
-        times = f"median {1e3 * r['median']:.2f} ms, p99 {1e3 * r['p99']:.2f} ms"
-        show(
-            name,
-            f"{times}, last quarter {r['drift']:.2f}x first, {r['bytes'] / 1e6:.2f} MB a lane",
-            r,
-        )
+    for name, preset in itertools.product(DOMAINS, ("paper", "tuned")):
+        r = measure("latency", name, preset)
+        times = ", ".join(f"{kind} {1e3 * r[kind]:.3g} ms" for kind in ("mean", "median", "p99"))
+        drift = f"last quarter {r['drift']:.2f}x first"
+        show(f"{name}, {preset}", f"{times}, {drift}, {r['bytes'] / 1e6:.3g} MB a lane", r)
 
 
 if __name__ == "__main__":

@@ -1,13 +1,16 @@
-"""The measurements of the benchmark. Each runs in a process of its own, pinned to one core."""
+"""The measurements of the benchmark. Each runs in a process of its own."""
 
 import ctypes
+import functools
 import importlib
+import itertools
 import json
 import subprocess
 import sys
 import tempfile
 import time
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 from typing import Any
 
@@ -19,6 +22,8 @@ import cmax_jax as cx
 from cmax_domains import icy_grid, maps
 
 FIRST_SEED = 1000
+PUSHES = 200
+"""About the length of a trial. Early steps alone would have a cold cache and few goals."""
 
 
 def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
@@ -36,24 +41,46 @@ def batch(domain: cx.Domain, seeds: int, max_steps: int) -> tuple[cx.Trial, Any,
     return trials, *timed(lambda: run.lower(trials).compile())
 
 
-def icy() -> dict[str, float]:
-    """The icy grid at 80% ice beside the C++ peer. The better of two alternating runs counts."""
-    trials, run, compile_seconds = batch(icy_grid.domain(ice=0.8), 2048, 100_000)
+def icy_peer(trials: cx.Trial) -> np.ndarray:
+    """The steps that the C++ takes on these trials."""
+    arrays = [np.array(array) for array in (trials.world, trials.start, trials.goal)]
+    steps = np.zeros(len(arrays[0]), np.int32)
+    _library().run(len(steps), 100, *(a.ctypes for a in arrays), 5, 100_000, steps.ctypes)
+    return steps
+
+
+@functools.cache
+def _library() -> ctypes.CDLL:
     with tempfile.TemporaryDirectory() as folder:
         source, library = Path(__file__).with_name("icy_cmax.cpp"), f"{folder}/peer.so"
         flags = "-O3", "-march=native", "-std=c++17", "-shared", "-fPIC"
         subprocess.run(["c++", *flags, source, "-o", library], check=True)
-        peer = ctypes.CDLL(library)
-    steps = np.zeros(2048, np.int32)
-    arrays = [np.array(array) for array in (trials.world, trials.start, trials.goal)]
-    arguments = 2048, 100, *(array.ctypes for array in arrays), 5, 100_000, steps.ctypes
-    rounds = [(timed(peer.run, *arguments), timed(run, trials)) for _ in range(2)]
-    if not np.array_equal(rounds[0][1][0].steps, steps):
+        return ctypes.CDLL(library)
+
+
+def icy() -> dict[str, float]:
+    """The icy grid at 80% ice beside the C++ peer. The best of five alternating runs counts."""
+    trials, run, compile_seconds = batch(icy_grid.domain(ice=0.8), 2048, 100_000)
+    rounds = [(timed(icy_peer, trials), timed(run, trials)) for _ in range(5)]
+    (steps, _), (outcomes, _) = rounds[0]
+    if not np.array_equal(outcomes.steps, steps):
         raise AssertionError("cmax-jax and the C++ peer took different steps")
     theirs, ours = (
         steps.sum() / min(each[1] for each in side) for side in zip(*rounds, strict=True)
     )
     return {"ours": ours, "peer": theirs, "compile": compile_seconds}
+
+
+def peer_cores() -> dict[str, float]:
+    """What a second core gives the C++, which shares nothing: what this machine has to offer."""
+    trials = jax.lax.map(icy_grid.domain(ice=0.8).make_trial, FIRST_SEED + jnp.arange(1024))
+
+    def twice(threads: int) -> float:
+        with ThreadPoolExecutor(threads) as pool:
+            return timed(lambda: list(pool.map(icy_peer, [trials] * 2)))[1]
+
+    one, two = np.min([(twice(1), twice(2)) for _ in range(3)], axis=0)
+    return {"gain": one / two}
 
 
 def pushing() -> dict[str, float]:
@@ -62,9 +89,9 @@ def pushing() -> dict[str, float]:
 
     from cmax_domains.pushing import domain
 
-    trials, run, compile_seconds = batch(domain(), 2, 20)
+    trials, run, compile_seconds = batch(domain(), 2, PUSHES)
     outcomes, seconds = timed(run, trials)
-    tasks = np.array(trials.start, float), np.array(trials.goal, float), [20] * 2
+    tasks = np.array(trials.start, float), np.array(trials.goal, float), [PUSHES] * 2
     steps, peer_seconds = timed(lambda: sum(map(plain_pushing.run, *tasks)))
     ours = seconds / int(outcomes.steps.sum())
     return {"ours": ours, "peer": peer_seconds / steps, "compile": compile_seconds}
@@ -91,40 +118,52 @@ def expansion(expansions: str) -> dict[str, float]:
 
 
 def latency(name: str, preset: str) -> dict[str, float]:
-    """One `observe` and `act` over 1,000 steps. At the goal the task starts over, memory kept."""
+    """One `observe` and `act`: over 1,000 steps of new trials, and 1,000 with one memory."""
     domain = (
         _example_map()
         if name == "maps"
         else importlib.import_module(f"cmax_domains.{name}").domain()
     )
-    agent, trial = domain.recipe("cmax", preset)(), domain.make_trial(jnp.int32(FIRST_SEED))
-    memory, world_step = agent.init(*trial[:4]), jax.jit(domain.world_step)
-    start = state = jax.device_get(memory.start)
+    agent, world_step = domain.recipe("cmax", preset)(), jax.jit(domain.world_step)
+    make_trial, is_goal = jax.jit(domain.make_trial), jax.jit(domain.model.is_goal)
 
     def tick(memory: cx.Memory, move: Any, predicted: Any, state: Any) -> tuple[cx.Memory, Any]:
         memory, _ = agent.observe(memory, *move, predicted=predicted)
         action, memory, info = agent.act(memory, state)
         return memory, (action, info.predicted)
 
-    move, predicted, world = (start, np.int32(-1), start), start, trial.world
-    lowered = jax.jit(tick, donate_argnums=0).lower(memory, move, predicted, state)
+    def drive(trial: cx.Trial, memory: cx.Memory, times: list[float]) -> cx.Memory:
+        state, world = trial.start, trial.world
+        move, predicted = (state, np.int32(-1), state), state
+        while len(times) < 1000 and not is_goal(trial.goal, state):
+            (memory, (action, predicted)), seconds = timed(run, memory, move, predicted, state)
+            if action < 0:
+                raise AssertionError("the agent gave up")
+            world, reached = jax.block_until_ready(world_step(world, state, action))
+            move, state = (state, action, reached), reached
+            times.append(seconds)
+        return memory
+
+    trial = make_trial(FIRST_SEED)
+    memory, start = agent.init(*trial[:4]), trial.start
+    lowered = jax.jit(tick, donate_argnums=0).lower(
+        memory, (start, np.int32(0), start), start, start
+    )
     run, compile_seconds = timed(lowered.compile)
-    size = sum(leaf.nbytes for leaf in jax.tree.leaves((memory, jax.tree.map(jnp.asarray, world))))
-    is_goal, times = jax.jit(domain.model.is_goal), []
-    for _ in range(1000):
-        (memory, (action, predicted)), seconds = timed(run, memory, move, predicted, state)
-        if action < 0:
-            raise AssertionError("the agent gave up")
-        world, reached = world_step(world, state, action)
-        move = state, action, reached
-        world, state = (trial.world, start) if is_goal(trial.goal, reached) else (world, reached)
-        times.append(seconds)
-    median, tail = np.percentile(times, [50, 99])
-    drift = np.median(times[-250:]) / np.median(times[:250])
+    size = sum(leaf.nbytes for leaf in jax.tree.leaves((memory, trial.world)))
+    fresh: list[float] = []
+    kept: list[float] = []
+    while len(kept) < 1000:  # at the goal the task starts over
+        memory = drive(trial, memory, kept)
+    seeds = itertools.count(FIRST_SEED)
+    while len(fresh) < 1000:
+        trial = make_trial(next(seeds))
+        drive(trial, jax.block_until_ready(agent.init(*trial[:4])), fresh)
     return {
-        "median": median,
-        "p99": tail,
-        "drift": drift,
+        "mean": float(np.mean(fresh)),
+        "median": float(np.median(fresh)),
+        "p99": float(np.percentile(fresh, 99)),
+        "drift": np.median(kept[-250:]) / np.median(kept[:250]),
         "bytes": size,
         "compile": compile_seconds,
     }
@@ -137,7 +176,7 @@ def _example_map() -> cx.Domain:
     with tempfile.TemporaryDirectory() as folder:
         grid, scenario = Path(folder, "a.map"), Path(folder, "a.scen")
         grid.write_text("height 256\nwidth 256\nmap\n" + "\n".join(map("".join, cells)))
-        scenario.write_text("version 1\n" + "0 a 256 256 0 0 255 255 0\n" * (FIRST_SEED + 1))
+        scenario.write_text("version 1\n" + "0 a 256 256 0 0 255 255 0\n" * (2 * FIRST_SEED))
         return maps.domain(grid, scenario)
 
 

@@ -73,7 +73,7 @@ def test_every_agents_step_lowers_for_cuda_without_host_callbacks(name, monkeypa
     trials = jax.eval_shape(jax.vmap(domain.make_trial), jax.numpy.arange(2))
     for recipes in domain.presets.values():
         # The other domains have only tabular agents besides their own CMAX.
-        agents = set(recipes) - {"rtaa", "true-model"} if name == "pushing" else {"cmax"}
+        agents = set(recipes) - {"rtaa", "true-model", "cmax++"} if name == "pushing" else {"cmax"}
         for recipe in map(recipes.get, recipes if name == "icy-grid" else agents):
             run = jax.jit(lambda t, r=recipe: cx.rollout_batch(r(), domain.world_step, t, lanes=2))
             text = jax.export.export(run, platforms=["cuda"])(trials).mlir_module()

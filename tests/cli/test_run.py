@@ -15,7 +15,8 @@ import pytest
 from PIL import Image
 
 import cmax_jax as cx
-from cmax_domains import icy_grid
+from cmax_domains import icy_grid, pushing
+from cmax_jax._cli.executor import Executor
 
 SMALL = ("run", "icy-grid", "--size", "20", "--ice", "0.7", "--seeds", "200")
 
@@ -60,7 +61,7 @@ def test_a_run_reports_stores_and_continues(cmax_command, tmp_path):
 
     code, _, err = cmax_command(*SMALL, "--first-seed", 7, "--out", tmp_path, "--expansions", 4)
     assert (code, contents(tmp_path)) == (2, whole)
-    assert "expansions was 5 and is now 4" in err
+    assert "expansions was 1 and is now 4" in err
 
     (tmp_path / "chunks/0000000100.csv").write_text("seed\n")
     code, _, err = cmax_command(*SMALL, "--first-seed", 7, "--out", tmp_path)
@@ -69,18 +70,7 @@ def test_a_run_reports_stores_and_continues(cmax_command, tmp_path):
 
 def test_killed_and_two_host_runs_give_the_files_of_an_unbroken_one(tmp_path):
     def launch(name, *flags):
-        words = [
-            "run",
-            "icy-grid",
-            "--ice",
-            "0.8",
-            "--seeds",
-            "256",
-            "--devices",
-            "1",
-            "--lanes",
-            "8",
-        ]
+        words = "run icy-grid --preset paper --ice 0.8 --seeds 256 --devices 1 --lanes 8".split()
         command = [sys.executable, "-m", "cmax_jax", *words, "--out", tmp_path / name, *flags]
         return subprocess.Popen(
             command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=direct
@@ -115,10 +105,30 @@ def test_killed_and_two_host_runs_give_the_files_of_an_unbroken_one(tmp_path):
 def test_a_folder_of_format_1_still_continues(cmax_command, tmp_path):
     shutil.copytree(Path(__file__).parents[1] / "fixtures" / "run-format-1", tmp_path / "run")
     stored = (tmp_path / "run" / "trials.csv").read_text()
-    flags = "--preset", "paper", "--seeds", 2, "--repeat", 2, "--out", tmp_path / "run"
+    # The folder's preset is no longer the default.
+    flags = "--seeds", 2, "--repeat", 2, "--out", tmp_path / "run"
     code, out, _ = cmax_command("run", "door", *flags)
     assert (code, "2 trials finished earlier" in out) == (0, True)
     assert (tmp_path / "run" / "trials.csv").read_text() == stored
+
+
+def test_a_setting_that_only_another_preset_has_chooses_that_preset(cmax_command, monkeypatch):
+    domain = pushing.domain()
+    assert domain.recipe().keywords == domain.recipe("cmax", "tuned").keywords
+    assert domain.recipe()(batch_size=8)._policy.replay.batch_size == 8
+    assert domain.recipe()(radius=0.03)._policy.replay is None
+
+    def report(self, run, *_):
+        raise ValueError(f"chose {run.preset}")
+
+    monkeypatch.setattr(Executor, "execute", report)
+    for words, preset in {
+        "run pushing --set radius=0.03": "tuned",
+        "run pushing --set batch-size=8": "paper",
+        "run pushing --agent rtaa": "paper",
+        "sweep pushing --vary hindsight=0,1": "paper",
+    }.items():
+        assert f"chose {preset}" in cmax_command(*words.split())[2]
 
 
 OWN_DOMAIN = """
@@ -141,20 +151,7 @@ def test_a_users_own_domain_runs_like_a_bundled_one(cmax_command, tmp_path, monk
     (tmp_path / "own_domain.py").write_text(OWN_DOMAIN)
     monkeypatch.chdir(tmp_path)
     monkeypatch.setattr(sys, "path", list(sys.path))
-    flags = (
-        "--length",
-        3,
-        "--name",
-        '"$[x]',
-        "--seeds",
-        3,
-        "--max-steps",
-        4,
-        "--json",
-        "--out",
-        "o",
-        "--animate",
-    )
+    flags = """--length 3 --name "$[x] --seeds 3 --max-steps 4 --json --out o --animate""".split()
     code, out, _ = cmax_command("run", "own_domain:corridor", *flags)
     report = json.loads(out)
     assert [(t["status"], t["steps"]) for t in report["trials"]] == [

@@ -80,3 +80,26 @@ def test_spheres_follow_the_users_metric_for_each_action_until_full():
         for query in queries
     ]
     np.testing.assert_array_equal(inside, expected)
+
+
+def test_revisits_end_a_cycle_that_errors_below_the_threshold_cause():
+    """From 0 and 10 the model slips through to the goal by way of the other, but never really."""
+    states = jnp.array([0.0, 10, 0.1, 10.1, 20, 30, 40, 99])
+    successors = jnp.array([[3, 4], [2, 4], [7, 2], [7, 3], [5, 5], [6, 6], [7, 7], [7, 7]])
+
+    def step(params, state, action):
+        return states[successors[jnp.abs(states - state).argmin(), action]]
+
+    def run(revisit):
+        agent = cx.cmax(
+            cx.Model(2, step, lambda goal, state: state == 99, lambda goal, state: 0),
+            8,
+            incorrect=cx.Hyperspheres(radius=0.1, threshold=0.5, capacity=4),
+            values=cx.CellValues(cell=jnp.round, capacity=16, revisit=revisit),
+        )
+        trial = cx.Trial(jax.random.key(0), 0.0)
+        return cx.rollout(agent, lambda w, s, a: (w, jnp.round(step(w, s, a))), trial, 50)
+
+    stuck, freed = map(jax.jit(run), (0.0, 0.5))
+    assert (stuck.status, stuck.wrong_moves) == (cx.Status.STEP_LIMIT, 0)
+    assert (freed.status, freed.wrong_moves) == (cx.Status.GOAL, 0)

@@ -28,5 +28,8 @@ def domain() -> cx.Domain:
         model=MODEL,
         world_step=lambda world, state, action: (world, state),
         make_trial=lambda seed: cx.Trial(jax.random.key(seed), jnp.zeros(2), jnp.array([4.0, 0.0])),
-        presets={"plain": {"cmax": recipe}},
+        presets={
+            "plain": {"cmax": recipe},
+            "deep": {"cmax": functools.partial(recipe, expansions=3)},
+        },
     )

@@ -1,5 +1,6 @@
 import itertools
 import json
+import runpy
 import shlex
 import subprocess
 import sys
@@ -179,6 +180,16 @@ def test_a_dry_run_plans_without_moving_or_saving(tmp_path):
     result = driver(tmp_path, "--robot", "tests.robot.test_execute:Statue", "--dry-run")
     assert (result.returncode, "0: action 0, value 4.0; plan" in result.stdout) == (0, True)
     assert not (tmp_path / "memory.safetensors").exists()
+
+
+def test_the_driver_continues_with_the_preset_of_its_saved_memory(tmp_path):
+    deep, path = DOMAIN.recipe("cmax", "deep")(), tmp_path / "memory.safetensors"
+    cx.save_memory(path, deep, deep.init(*DOMAIN.make_trial(0)[:4]))
+    drive = runpy.run_path(ROOT / "scripts" / "drive.py")["drive"]
+    names = "tests.robot.corridor:domain", "tests.robot.test_execute:Statue"
+    assert drive(*names, out=tmp_path, dry_run=True) == 0
+    with pytest.raises(ValueError, match="expansions is 3 there and 2 here"):
+        drive(*names, out=tmp_path, dry_run=True, preset="plain")
 
 
 def test_a_robot_in_this_process_times_out_too(capsys):

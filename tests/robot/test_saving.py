@@ -13,11 +13,13 @@ FIXTURES = Path(__file__).parents[1] / "fixtures"
 SPHERES = cx.Hyperspheres(radius=0.4, threshold=0.4, capacity=2)
 NETWORK, REPLAY = cx.Network(hidden=(2,)), cx.Replay(updates=1, batch_size=2, capacity=2)
 MLP = cx.MLPValues(network=NETWORK)
+BARRIERS = cx.Barriers(bodies=lambda state: state[None], radius=(1.0,), threshold=0.4, capacity=2)
 SMALL = {"expansions": 2, "capacity": 4}
 
 # Between them these agents use every part that stores something.
 AGENTS = {
     "cmax": cx.cmax(MODEL, **SMALL, cache=8, keep_plan=True),
+    "barriers": cx.cmax(MODEL, **SMALL, barriers=BARRIERS),
     "mlp": cx.cmax(MODEL, **SMALL, incorrect=SPHERES, values=MLP, replay=REPLAY),
     "adaptive": cx.adaptive(MODEL, **SMALL, values=cx.CellValues(cell=jnp.round, capacity=4)),
     "rtaa": cx.rtaa(

@@ -3,7 +3,6 @@
 States are floats so that a real arm can report what it reads; the model rounds them.
 """
 
-import dataclasses
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
@@ -19,10 +18,10 @@ from cmax_domains import _drawing
 from cmax_domains._physics import Motion, at_rest, simulator
 from cmax_domains.arm.chain import BINS, SUBSTEPS, Arm
 from cmax_domains.arm.kinematics import largest_stride, nearest_bins, tip_locator
+from cmax_domains.arm.presets import presets
 
 GOAL_RADIUS = 0.1
 _PR2_STRIDE = 0.268
-_MAX_NUMBERED_JOINTS = 9
 
 
 def domain(
@@ -82,62 +81,10 @@ def domain(
         model=model,
         world_step=world_step,
         make_trial=make_trial,
-        presets=_presets(model, _numbered(model, joints)),
+        presets=presets(model, joints),
         max_steps=300,
         draw=partial(_draw, arm),
     )
-
-
-def _numbered(model: cx.Model, joints: int) -> cx.Model:
-    """Gives cells numbers, which compare faster. For agents without tables: these would be huge."""
-    if joints > _MAX_NUMBERED_JOINTS:
-        return model
-
-    def index(state: jax.Array) -> jax.Array:
-        bins = nearest_bins(state).astype(jnp.int32)
-        return jnp.asarray(sum(bins[joint] * BINS**joint for joint in range(joints)))
-
-    return dataclasses.replace(model, num_states=BINS**joints, index=index)
-
-
-def _presets(model: cx.Model, numbered: cx.Model) -> dict[str, dict[str, partial[cx.Agent]]]:
-    learning: dict[str, Any] = {
-        "length_scale": 10.0,
-        "ridge": 1.0,
-        "support": 256,
-        "updates": 5,
-        "batch_size": 64,
-    }
-    paper = {
-        "cmax": partial(_algorithm_3, numbered, expansions=5, radius=1.0, penalty=1e4, **learning),
-        "rtaa": partial(cx.rtaa, model, expansions=5, capacity=2**14),
-    }
-    return {"paper": paper}
-
-
-def _algorithm_3(
-    model: cx.Model,
-    *,
-    radius: float,
-    updates: int,
-    batch_size: int,
-    expansions: int,
-    penalty: float,
-    **kernel: Any,
-) -> cx.Agent:
-    return cx.cmax(
-        model,
-        expansions,
-        penalty,
-        incorrect=cx.Hyperspheres(radius=radius, threshold=0.5, metric=_manhattan, capacity=256),
-        values=cx.KernelValues(**kernel),
-        replay=cx.Replay(updates=updates, batch_size=batch_size, include_latest=True),
-    )
-
-
-def _manhattan(a: jax.Array, b: jax.Array) -> jax.Array:
-    # Unrolled: XLA is several times slower at reducing so short an axis.
-    return jnp.asarray(sum(abs(jnp.round(x) - jnp.round(y)) for x, y in zip(a, b, strict=True)))
 
 
 def _draw(

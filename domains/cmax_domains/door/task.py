@@ -50,11 +50,12 @@ def domain() -> cx.Domain:
         "cmax++": partial(cx.cmaxpp, model, expansions=5),
         "adaptive": partial(cx.adaptive, model, **search, slack=4.0, decay=0.5),
     }
+    tuned = {name: partial(recipe, expansions=len(_CELLS)) for name, recipe in paper.items()}
     return cx.Domain(
         model=model,
         world_step=lambda doors, state, action: (doors, _true_step(doors, state, action)),
         make_trial=_make_trial,
-        presets={"paper": paper},
+        presets={"tuned": tuned, "paper": paper},
         seeds=20,
         optimal_cost=optimal_cost,
         draw=_draw,

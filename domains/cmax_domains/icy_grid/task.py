@@ -82,17 +82,22 @@ def domain(
             cx.adaptive, model, expansions=5, penalty=penalty, slack=4.0, decay=0.5
         ),
     }
+    tuned = {"cmax": partial(_greedy, model, expansions=1, penalty=penalty, weight=2.0)}
     return cx.Domain(
         model=model,
         world_step=lambda cells, state, action: (cells, true_step(cells, state, action)),
         make_trial=make_trial,
-        presets={"paper": paper},
+        presets={"tuned": tuned, "paper": paper},
         max_steps=100_000,
         seeds=50 if stored is None else None,
         num_instances=None if stored is None else len(stored.ice),
         optimal_cost=optimal_cost,
         draw=_draw,
     )
+
+
+def _greedy(model: cx.Model, *, weight: float, **settings: Any) -> cx.Agent:
+    return cx.cmax(model.weighted(weight), **settings)
 
 
 def _draw(

@@ -64,24 +64,27 @@ def domain(map: Path, scen: Path, known: bool = False) -> cx.Domain:
         index=lambda state: state[0] * passable.shape[1] + state[1],
     )
 
-    def agent(build: Callable[..., cx.Agent], expansions: int, **settings: float) -> cx.Agent:
+    def agent(
+        build: Callable[..., cx.Agent], deep: bool, expansions: int, **rest: float
+    ) -> cx.Agent:
         # A wrong move here is a wall, so a value above every possible path proves the goal cut off.
         longest_path = math.sqrt(2) * passable.size
-        whole_map = expansions >= passable.size
-        return build(model, expansions, give_up_above=longest_path, keep_plan=whole_map, **settings)
+        keep_plan = deep or expansions >= passable.size
+        return build(model, expansions, give_up_above=longest_path, keep_plan=keep_plan, **rest)
 
     paper = {
-        "cmax": partial(agent, cx.cmax, expansions=5, penalty=1e9),
-        "rtaa": partial(agent, cx.rtaa, expansions=5),
+        "cmax": partial(agent, cx.cmax, False, expansions=5, penalty=1e9),
+        "rtaa": partial(agent, cx.rtaa, False, expansions=5),
         "q-learning": partial(cx.q_learning, model, epsilon=0.1),
         "cmax++": partial(cx.cmaxpp, model, expansions=5),
         "adaptive": partial(cx.adaptive, model, expansions=5, penalty=1e9, slack=4.0, decay=0.5),
     }
+    tuned = {"cmax": partial(agent, cx.cmax, True, expansions=128, penalty=1e9)}
     return cx.Domain(
         model=model,
         world_step=lambda world, state, action: (world, step(truth, state, action)),
         make_trial=make_trial,
-        presets={"paper": paper},
+        presets={"tuned": tuned, "paper": paper},
         max_steps=min(max(100_000, 100 * passable.size), 10**9),
         num_instances=len(scenario.starts),
         optimal_cost=lambda seed: jnp.asarray(scenario.optimal)[seed],

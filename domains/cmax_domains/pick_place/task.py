@@ -63,15 +63,22 @@ def domain(payload: float = 1.2) -> cx.Domain:
         "adaptive": partial(cx.adaptive, model, expansions=3, penalty=1e9, slack=4.0, decay=0.5),
         "true-model": partial(cx.rtaa, truth, expansions=3),
     }
+    tuned = {
+        "cmax": partial(_with_spheres, model, expansions=128, penalty=float(len(CELLS)), radius=2.0)
+    }
     return cx.Domain(
         model=model,
         world_step=lambda world, state, action: (world, truth.step(None, state, action)),
         make_trial=lambda seed: cx.Trial(jax.random.key(seed), START, GOAL),
-        presets={"paper": paper},
+        presets={"tuned": tuned, "paper": paper},
         seeds=1,
         optimal_cost=lambda seed: truth.heuristic(GOAL, START),
         draw=partial(_draw, CELLS[free & ~holdable]),
     )
+
+
+def _with_spheres(model: cx.Model, *, radius: float, **settings: Any) -> cx.Agent:
+    return cx.cmax(model, incorrect=cx.Hyperspheres(radius=radius, threshold=0.5), **settings)
 
 
 def _draw(
@@ -79,7 +86,7 @@ def _draw(
     figure: Any,
     trial: cx.Trial,
     moves: cx.Trajectory,
-    _: Mapping[str, float],
+    settings: Mapping[str, float],
 ) -> None:
     axes = figure.add_subplot(projection="3d", computed_zorder=False)
     axes.bar3d(*BOX[0] - 0.5, *BOX[1] - BOX[0] + 1, color=_drawing.OBSTACLE, alpha=0.25)
@@ -87,6 +94,11 @@ def _draw(
     axes.plot(
         *too_heavy.T, ".", color="#8250df", markersize=1.5, alpha=0.3, label="too heavy to hold"
     )
+    around, up = np.meshgrid(np.linspace(0, 2 * np.pi, 17), np.linspace(0, np.pi, 9))
+    ball = np.stack([np.cos(around) * np.sin(up), np.sin(around) * np.sin(up), np.cos(up)])
+    for centre in moves.states[:-1][moves.wrong] if "radius" in settings else ():
+        surface = centre[:, None, None] + settings["radius"] * ball
+        axes.plot_surface(*surface, color=_drawing.WRONG, alpha=0.15, shade=False)
     _drawing.draw_route(axes, moves.states, moves.plans, np.asarray(moves.wrong), "wrist")
     _drawing.mark_goal(axes, trial.goal)
     axes.set(xlim=(0, SIDE), ylim=(0, SIDE), zlim=(0, SIDE), xlabel="x", ylabel="y", zlabel="z")

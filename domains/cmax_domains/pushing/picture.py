@@ -9,7 +9,7 @@ import cmax_jax as cx
 from cmax_domains import _drawing
 from cmax_domains.pushing import physics
 
-_CUBE = "#8250df"
+_CUBE, _BARRIER = "#8250df", "#fb8f44"
 
 
 def painter(obstacles: bool, goal_radius: float) -> Callable[..., None]:
@@ -31,7 +31,15 @@ def painter(obstacles: bool, goal_radius: float) -> Callable[..., None]:
 
         states, wrong = moves.states, np.asarray(moves.wrong)
         for centre in states[:-1][wrong, :2] if "radius" in settings else ():
-            axes.add_patch(Circle(centre, settings["radius"], color=_drawing.WRONG, alpha=0.15))
+            axes.add_patch(Circle(centre, settings["radius"], color=_drawing.WRONG, alpha=0.3))
+        if "cube_barrier" in settings:
+            for aim, miss in zip(moves.predicted, moves.predicted - states[1:], strict=True):
+                bodies = ("cube_barrier", slice(2, 4)), ("gripper_barrier", slice(0, 2))
+                for name, body in bodies:
+                    if np.linalg.norm(miss[body]) > settings["threshold"]:
+                        axes.add_patch(Circle(aim[body], settings[name], color=_BARRIER, alpha=0.2))
+                        break
+            axes.plot([], [], "o", color=_BARRIER, alpha=0.4, markersize=9, label="barrier")
         for (*_, x, y, yaw), filled in ((states[0], False), (states[-1], True)):
             square = Rectangle((x - 0.025, y - 0.025), 0.05, 0.05, rotation_point="center")
             square.set(angle=np.degrees(yaw), color=_CUBE, fill=filled, alpha=0.7)

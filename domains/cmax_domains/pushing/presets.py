@@ -1,5 +1,6 @@
 """The agents for pushing, and their settings."""
 
+from collections.abc import Callable
 from functools import partial
 from typing import Any
 
@@ -34,7 +35,65 @@ def presets(model: cx.Model, true_model: cx.Model) -> dict[str, dict[str, partia
         # No error on the table is as large as this threshold, so nothing is ever penalised.
         "true-model": partial(_algorithm_3, true_model, **search, **spheres | {"threshold": 2.0}),
     }
-    return {"paper": paper}
+    deep: dict[str, Any] = {
+        "expansions": 512,
+        "weight": 1.1,
+        "cell": 0.03,
+        "revisit": 0.5,
+        "radius": 0.01,
+        "threshold": 0.0125,
+        "cache": 2**16,
+    }
+    barriers = {"cube_barrier": 0.1, "gripper_barrier": 0.025, "surcharge": 40.0}
+    tuned = {
+        "cmax": partial(_with_barriers, model, **deep, penalty=100.0, **barriers),
+        "cmax++": partial(_deep, cx.cmaxpp, model, **deep | {"radius": 0.03}),
+        "adaptive": partial(
+            _deep,
+            cx.adaptive,
+            model,
+            **deep | {"radius": 0.03},
+            penalty=100.0,
+            slack=4.0,
+            decay=0.5,
+        ),
+    }
+    return {"tuned": tuned, "paper": paper}
+
+
+def _deep(
+    build: Callable[..., cx.Agent],
+    model: cx.Model,
+    *,
+    weight: float,
+    cell: float,
+    revisit: float,
+    radius: float,
+    threshold: float,
+    **settings: Any,
+) -> cx.Agent:
+    values = cx.CellValues(
+        cell=lambda state: jnp.round(state[:4] / cell), capacity=2**17, revisit=revisit
+    )
+    spheres = cx.Hyperspheres(radius=radius, threshold=threshold, metric=distance)
+    return build(model.weighted(weight), incorrect=spheres, values=values, **settings)
+
+
+def _with_barriers(
+    model: cx.Model,
+    *,
+    cube_barrier: float,
+    gripper_barrier: float,
+    surcharge: float,
+    **settings: Any,
+) -> cx.Agent:
+    barriers = cx.Barriers(
+        bodies=lambda state: jnp.stack([state[2:4], state[:2]]),
+        radius=(cube_barrier, gripper_barrier),
+        threshold=settings["threshold"],
+        surcharge=surcharge,
+    )
+    return _deep(cx.cmax, model, barriers=barriers, **settings)
 
 
 def _algorithm_3(model: cx.Model, *, radius: float, threshold: float, **settings: Any) -> cx.Agent:

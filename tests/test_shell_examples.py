@@ -1,0 +1,121 @@
+"""Bash runs each shell example against recorders. What they record is then run in this process.
+
+To keep that quick, runs are cut to two moves and servos jump to their targets instead of using MJX.
+"""
+
+import os
+import re
+import runpy
+import shlex
+import shutil
+import subprocess
+import sys
+
+import numpy as np
+import pytest
+
+import cmax_jax as cx
+from cmax_domains._experiments import declared
+from cmax_jax._cli import executor
+from cmax_jax._run import results
+from tests.domains.test_arm import URDF
+from tests.domains.test_maps import MAP, SCENARIO
+from tests.test_docs import PAGES, ROOT, text
+
+RECORDER = '#!/bin/bash\n{ printf "%q " "${0##*/}" "$@"; echo; } >> "$CALLS"\n'
+TOOLS = {
+    ".venv/bin/cmax": RECORDER,
+    ".venv/bin/python": RECORDER,
+    ".venv/bin/python3": RECORDER,
+    ".venv-fetch/bin/python": RECORDER,
+    ".venv/bin/scontrol": "#!/bin/bash\necho 127.0.0.1\n",
+    ".venv/bin/srun": '#!/bin/bash\nSLURM_NTASKS=1 SLURM_PROCID=0 "$@"\n',
+}
+# Gymnasium-Robotics needs an older MuJoCo than the tests have.
+FETCH = """
+import types
+from serve import serve
+robot = dict(goal=[0.2, 0], observe=lambda: [0, 0, 0.1, 0, 0], move=print, stop=print)
+serve(lambda: types.SimpleNamespace(**robot))
+"""
+BLOCKS = {
+    f"{page}-{number}": block
+    for page in PAGES
+    for number, block in enumerate(re.findall(r"```sh\n(.*?)```", text(page), re.DOTALL))
+}
+
+
+@pytest.fixture
+def clone(tmp_path, monkeypatch):
+    """A folder with the files that the examples name."""
+    for name in ("Makefile", "pyproject.toml"):
+        shutil.copy(ROOT / name, tmp_path)
+    shutil.copytree(ROOT / "scripts", tmp_path / "scripts")
+    names = {'"flange"': '"panda_hand_tcp"', '"bend"': '"panda_joint2"'}
+    files = TOOLS | {
+        ".venv/.installed": "",
+        "arena.map": MAP,
+        "arena.map.scen": SCENARIO,
+        "panda.urdf": re.sub("|".join(names), lambda found: names[found[0]], URDF),
+        "scripts/robots/fetch_push.py": FETCH,
+        "FOLDER/empty": "",
+    }
+    for name, content in files.items():
+        (tmp_path / name).parent.mkdir(parents=True, exist_ok=True)
+        (tmp_path / name).write_text(content, encoding="utf-8")
+        (tmp_path / name).chmod(0o755)
+    shapes = {"ice": np.zeros((2, 100, 100), bool), "start": [[0, 0]] * 2, "goal": [[9, 9]] * 2}
+    instances = {f"{name}_{ice}": array for name, array in shapes.items() for ice in (0, 40, 80)}
+    np.savez(tmp_path / "FOLDER" / "icy_trials.npz", **instances)
+    monkeypatch.chdir(tmp_path)
+
+    def jumping(scene, substeps):
+        return lambda now, target: now._replace(qpos=now.qpos.at[: len(target)].set(target))
+
+    for module in ("pushing.physics", "arm.task"):
+        monkeypatch.setattr(f"cmax_domains.{module}.simulator", jumping)
+    return tmp_path
+
+
+@pytest.mark.parametrize("name", BLOCKS)
+def test_the_shell_examples_run(name, clone, cmax_command, monkeypatch):
+    environment = {"CALLS": str(clone / "calls"), "PATH": f"{clone}/.venv/bin:{os.environ['PATH']}"}
+    subprocess.run(["bash", "-ec", BLOCKS[name]], check=True, env=environment, capture_output=True)
+    calls = [shlex.split(line) for line in (clone / "calls").read_text().splitlines()]
+    # The rest install packages, or run this suite.
+    ours = [call for call in calls if call[1] != "-m"]
+    assert ours
+    for number, (program, *words) in enumerate(ours):
+        out = clone / f"out{number}"
+        if program == "python":
+            drive(words, monkeypatch)
+        elif words[0] == "reproduce":
+            reproduce([*words, "--out", out], cmax_command, monkeypatch)
+        else:
+            code, _, err = cmax_command(*words, "--seeds", 2, "--max-steps", 2, "--out", out)
+            assert code == 0, err
+            assert any(out.glob("*.png"))
+
+
+def drive(words, monkeypatch):
+    words = [re.sub(r"\.venv\S*/bin/python", shlex.quote(sys.executable), word) for word in words]
+    monkeypatch.setattr(sys, "argv", [*words, "--max-steps", "2"])
+    monkeypatch.setattr("signal.signal", lambda *_: None)
+    monkeypatch.setattr(sys, "path", list(sys.path))
+    assert runpy.run_path(words[0])["main"]() in (0, 1)  # the goal, or the step limit
+
+
+def reproduce(words, cmax_command, monkeypatch):
+    """Every cell is planned, its agent built and its table written. Its trials are made up."""
+
+    def arrive(self, run, out, label):
+        table = results.blank(2, run.repeats)
+        table["status"], table["steps"] = cx.Status.GOAL, [1, 2]
+        words[-1].mkdir(exist_ok=True)
+        return table
+
+    monkeypatch.setattr(executor.Executor, "execute", arrive)
+    code, _, err = cmax_command(*words)
+    assert code == 0, err
+    wanted = {*words} & {*declared()} or {*declared()}
+    assert {path.stem for path in words[-1].glob("*.md")} == wanted
