@@ -1,3 +1,4 @@
+import gc
 import os
 from pathlib import Path
 
@@ -17,6 +18,8 @@ os.environ["XLA_FLAGS"] = " ".join(
 )
 jax.devices()
 os.environ["XLA_FLAGS"] = _flags
+
+gc.set_threshold(200_000)  # tracing makes millions of objects, and frees almost none
 
 SHARED_DATA = Path(os.environ.get("CMAX_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
 

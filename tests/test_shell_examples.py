@@ -3,6 +3,7 @@
 To keep that quick, runs are cut to two moves and servos jump to their targets instead of using MJX.
 """
 
+import inspect
 import os
 import re
 import runpy
@@ -16,7 +17,7 @@ import pytest
 
 import cmax_jax as cx
 from cmax_domains._experiments import declared
-from cmax_jax._cli import executor
+from cmax_jax._cli import executor, parsing
 from cmax_jax._run import results
 from tests.domains.test_arm import URDF
 from tests.domains.test_maps import MAP, SCENARIO
@@ -43,6 +44,7 @@ BLOCKS = {
     for page in PAGES
     for number, block in enumerate(re.findall(r"```sh\n(.*?)```", text(page), re.DOTALL))
 }
+DOMAINS = {}
 
 
 @pytest.fixture
@@ -114,6 +116,15 @@ def reproduce(words, cmax_command, monkeypatch):
         words[-1].mkdir(exist_ok=True)
         return table
 
+    def build_once(name, options):
+        """Building an arm takes seconds, so a domain's first variant stands for the others."""
+        inspect.signature(parsing.find_domain(name)).bind(**options)
+        if name not in DOMAINS:
+            DOMAINS[name] = build(name, options)
+        return DOMAINS[name]
+
+    build = parsing.build_domain
+    monkeypatch.setattr(parsing, "build_domain", build_once)
     monkeypatch.setattr(executor.Executor, "execute", arrive)
     code, _, err = cmax_command(*words)
     assert code == 0, err

@@ -121,7 +121,14 @@ def _packed(
     def run(mask: jax.Array, *arguments: jax.Array) -> list[jax.Array]:
         total = mask.size
         chunk = _chunk_size(total)
-        (wanted,) = jnp.nonzero(mask.ravel(), size=total + chunk, fill_value=total)
+        # Not `jnp.nonzero`, which newer JAX keeps whole, and so out of a kernel.
+        ranks, everything = (
+            jnp.cumsum(mask, dtype=jnp.int32) - 1,
+            jnp.arange(total, dtype=jnp.int32),
+        )
+        wanted = trees.put(
+            jnp.full(total + chunk, total, jnp.int32), ranks, everything, mask.ravel()
+        )
 
         def apply(position: jax.Array) -> list[jax.Array]:
             where = jnp.unravel_index(position, mask.shape)

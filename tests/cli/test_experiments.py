@@ -71,11 +71,18 @@ def test_every_agents_step_lowers_for_cuda_without_host_callbacks(name, monkeypa
     monkeypatch.setattr(jax, "default_backend", lambda: "gpu")
     domain = parsing.build_domain(name, {})
     trials = jax.eval_shape(jax.vmap(domain.make_trial), jax.numpy.arange(2))
-    for recipes in domain.presets.values():
-        # The other domains have only tabular agents besides their own CMAX.
-        agents = set(recipes) - {"rtaa", "true-model", "cmax++"} if name == "pushing" else {"cmax"}
-        for recipe in map(recipes.get, recipes if name == "icy-grid" else agents):
-            run = jax.jit(lambda t, r=recipe: cx.rollout_batch(r(), domain.world_step, t, lanes=2))
-            text = jax.export.export(run, platforms=["cuda"])(trials).mlir_module()
-            assert "stablehlo.while" in text
-            assert not re.search(r"custom_call @\S*(callback|lapack)|xla_cpu_small_call", text)
+    # Each kind of agent once: elsewhere the baselines have the parts that they have on the grid.
+    kinds = {"pushing": {"cmax", "adaptive", "q-learning", "model-nn", "model-knn"}}
+    agents = [
+        recipe()
+        for recipes in domain.presets.values()
+        for agent, recipe in recipes.items()
+        if name == "icy-grid" or agent in kinds.get(name, {"cmax"})
+    ]
+
+    def run(trials):
+        return [cx.rollout_batch(agent, domain.world_step, trials, lanes=2) for agent in agents]
+
+    text = jax.export.export(jax.jit(run), platforms=["cuda"])(trials).mlir_module()
+    assert "stablehlo.while" in text
+    assert not re.search(r"custom_call @\S*(callback|lapack)|xla_cpu_small_call", text)

@@ -58,3 +58,14 @@ def test_instance_files_are_checked(tmp_path):
     path.write_text("not an archive")
     with pytest.raises(ValueError, match=r"grids\.npz: cannot read"):
         icy_grid.domain(0.4, 6, instances=path)
+
+
+def test_the_tuned_preset_takes_fewer_steps_on_thick_ice():
+    domain = icy_grid.domain(0.8, 40)
+    trials = jax.vmap(domain.make_trial)(np.arange(100, dtype=np.int32))
+    tuned, paper = (
+        cx.rollout_batch(domain.recipe("cmax", preset)(), domain.world_step, trials, 100_000)
+        for preset in ("tuned", "paper")
+    )
+    assert (tuned.status == cx.Status.GOAL).all()
+    assert tuned.steps.mean() < 0.75 * paper.steps.mean()
