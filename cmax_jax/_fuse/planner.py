@@ -1,6 +1,7 @@
 """A search, or a trial's whole loop, as one kernel, with its tables updated in place."""
 
 import functools
+import math
 from collections.abc import Callable
 from typing import Any, TypeVar
 
@@ -11,7 +12,7 @@ from jax.extend import core
 
 from cmax_jax._core.lanes import while_any
 from cmax_jax._fuse import kernel
-from cmax_jax._fuse.rewrite import StandIns, equations, evaluate, lift_tracers
+from cmax_jax._fuse.rewrite import StandIns, equations, evaluate, is_kernel, lift_tracers
 from cmax_jax._fuse.table_ops import STAND_INS
 
 T = TypeVar("T")
@@ -23,12 +24,18 @@ _RANDOM = frozenset(
 
 
 def fused_while_any(busy: Callable[[T], jax.Array], body: Callable[[T], T], carry: T) -> T:
-    """`while_any`, as one kernel where it can be."""
-    return in_one_kernel(lambda true: while_any(lambda now: true & busy(now), body, carry))
+    """`while_any`, as one kernel where it can be.
+
+    Several simulators are left apart: as one kernel they would compile for long, and on one core.
+    """
+    return in_one_kernel(lambda true: while_any(lambda now: true & busy(now), body, carry), 1)
 
 
-def in_one_kernel(function: Callable[[jax.Array], T]) -> T:
-    """`function(true)`, as one kernel on a CPU if its operations allow. It must use `true`."""
+def in_one_kernel(function: Callable[[jax.Array], T], most_kernels: float = math.inf) -> T:
+    """`function(true)`, as one kernel on a CPU if its operations allow. It must use `true`.
+
+    `most_kernels` limits how many kernels it may hold already.
+    """
     traced, result = jax.make_jaxpr(function, return_shape=True)(jnp.bool_(True))
     inputs, close = lift_tracers(traced)
 
@@ -48,7 +55,8 @@ def in_one_kernel(function: Callable[[jax.Array], T]) -> T:
             lambda true: jax.vmap(plain, axes, _axes(varying))(true, inputs)
         ), varying
 
-    if inputs and kernel.can_be_kernel(inputs) and all(map(_fits, equations(traced))):
+    fits = inputs and kernel.can_be_kernel(inputs) and all(map(_fits, equations(traced)))
+    if fits and sum(map(is_kernel, equations(traced))) <= most_kernels:
         outputs = run(inputs)
     else:
         outputs = core.jaxpr_as_fun(traced)(jnp.bool_(True))

@@ -26,8 +26,13 @@ def equations(traced: Any) -> Iterator[Any]:
         yield from _within(equation)
 
 
+def is_kernel(equation: Any) -> bool:
+    """Whether `kernel.call` made it."""
+    return equation.params.get("name") == "finished_kernel"
+
+
 def _within(equation: Any) -> Iterator[Any]:
-    if equation.params.get("name") == "finished_kernel":  # made by `kernel.call`
+    if is_kernel(equation):
         return
     for inner in jax.tree.leaves(list(equation.params.values())):
         if hasattr(inner, "eqns"):
