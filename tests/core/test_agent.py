@@ -40,7 +40,7 @@ def test_user_functions_are_not_retraced_and_the_memory_keeps_its_form():
         action, memory, _ = agent.act(memory, state)
         memory, _ = agent.observe(memory, state, int(action) if state else action, state + 1)
     assert traces == dict.fromkeys(names, 1)
-    assert agent._act._cache_size() == agent._observe._cache_size() == 1
+    assert agent._fused_act._cache_size() == agent._observe._cache_size() == 1
     chex.assert_trees_all_equal_shapes_and_dtypes(first, memory)
 
 

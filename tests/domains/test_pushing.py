@@ -62,7 +62,7 @@ def test_the_cache_changes_no_result_and_saves_most_of_the_work():
         return world, state.at[:2].add(stride * jnp.asarray(physics.MOVES)[action])
 
     cached, plain = (
-        cx.rollout(recipe(cache=size, batch_size=8), world_step, trial, 12, record=True)
+        cx.rollout(recipe(cache=size, batch_size=8, updates=3), world_step, trial, 7, record=True)
         for size in (4096, 0)
     )
     jax.tree.map(
