@@ -3,15 +3,11 @@
 The names below are the whole public interface.
 """
 
-from cmax_jax._agents import adaptive, cmax, cmaxpp, q_learning, rtaa
-from cmax_jax._checker import Finding, check_model
-from cmax_jax._core.agent import ActInfo, Agent, Memory, ObserveInfo
-from cmax_jax._core.algorithm1_search import SearchResult, search
-from cmax_jax._core.algorithm3_replay import Replay
-from cmax_jax._core.exact import cost_to_go
-from cmax_jax._core.model import Model
-from cmax_jax._core.status import Status
-from cmax_jax._fuse.simulator import fuse
+from cmax_jax._agents.agent import ActInfo, Agent, Memory, ObserveInfo
+from cmax_jax._agents.algorithm3_replay import Replay
+from cmax_jax._arrays.fuse.simulator import fuse
+from cmax_jax._experiments.domain import Domain
+from cmax_jax._named_agents import adaptive, cmax, cmaxpp, q_learning, rtaa
 from cmax_jax._parts.barriers import Barriers
 from cmax_jax._parts.cell_values import CellValues
 from cmax_jax._parts.corrections import NeighborCorrection, NetworkCorrection
@@ -23,9 +19,13 @@ from cmax_jax._robot.execute import Report, Robot, RobotFault, Step, execute
 from cmax_jax._robot.process import ProcessRobot
 from cmax_jax._robot.readings import from_json
 from cmax_jax._robot.saving import load_memory, save_memory
-from cmax_jax._run.domain import Domain
-from cmax_jax._run.loop import Outcome, Trajectory, Trial
-from cmax_jax._run.rollout import rollout, rollout_batch
+from cmax_jax._rollout.loop import Outcome, Trajectory, Trial
+from cmax_jax._rollout.rollout import rollout, rollout_batch
+from cmax_jax._search.algorithm1_search import SearchResult, search
+from cmax_jax._search.checker import Finding, check_model
+from cmax_jax._search.exact import cost_to_go
+from cmax_jax._search.model import Model
+from cmax_jax._search.status import Status
 
 __all__ = [
     "ActInfo",

@@ -5,7 +5,7 @@ from pathlib import Path
 import jax
 import pytest
 
-from cmax_jax._run.sharded import hasty_options
+from cmax_jax._experiments.sharded import hasty_options
 
 # Two devices, so that the command line's sharding is tested on any machine.
 jax.config.update("jax_num_cpu_devices", 2)

@@ -6,7 +6,7 @@ import jax
 import numpy as np
 
 import cmax_jax as cx
-from cmax_jax._run.sharded import hasty_options
+from cmax_jax._experiments.sharded import hasty_options
 from tests import oracles
 
 STATES, ACTIONS = 24, 4

@@ -17,8 +17,8 @@ import pytest
 
 import cmax_jax as cx
 from cmax_domains._experiments import declared
-from cmax_jax._cli import executor, parsing
-from cmax_jax._run import results
+from cmax_jax._cli import parsing
+from cmax_jax._experiments import executor, results
 from tests.domains.test_arm import URDF
 from tests.domains.test_maps import MAP, SCENARIO
 from tests.test_docs import PAGES, ROOT, text

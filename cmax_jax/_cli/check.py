@@ -4,9 +4,9 @@ from collections.abc import Sequence
 
 import jax.numpy as jnp
 
-from cmax_jax._checker import check_model
 from cmax_jax._cli import parsing
-from cmax_jax._cli.machine import use_compilation_cache
+from cmax_jax._experiments.machine import use_compilation_cache
+from cmax_jax._search.checker import check_model
 
 
 def main(words: Sequence[str]) -> int:

@@ -14,7 +14,7 @@ from typing import Any, TypeVar
 
 import tyro
 
-from cmax_jax._run.domain import Domain
+from cmax_jax._experiments.domain import Domain
 
 T = TypeVar("T")
 _STYLE = (tyro.conf.OmitArgPrefixes, tyro.conf.UseAppendAction, tyro.conf.DisallowNone)

@@ -13,14 +13,15 @@ from typing import Any
 import numpy as np
 import tyro
 
-from cmax_jax._cli import parsing, plots, sweep
-from cmax_jax._cli.executor import Executor
-from cmax_jax._cli.machine import Machine, progress_bar
-from cmax_jax._cli.plan import Run
-from cmax_jax._core import checks
+from cmax_jax._arrays import checks
+from cmax_jax._cli import parsing, sweep
+from cmax_jax._cli.progress import progress_bar
+from cmax_jax._experiments import plots, results
+from cmax_jax._experiments.domain import Domain
+from cmax_jax._experiments.executor import Executor
+from cmax_jax._experiments.machine import Machine
+from cmax_jax._experiments.plan import Run
 from cmax_jax._files import write_atomically
-from cmax_jax._run import results
-from cmax_jax._run.domain import Domain
 
 Declaration = dict[str, Any]
 FIRST_SEED = 1000

@@ -8,13 +8,13 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cmax_jax._cli.executor import Executor
-from cmax_jax._cli.machine import progress_bar
-from cmax_jax._cli.plan import Run
+from cmax_jax._cli.progress import progress_bar
 from cmax_jax._cli.selection import Selection, select
-from cmax_jax._core.status import Status
+from cmax_jax._experiments import results
+from cmax_jax._experiments.executor import Executor
+from cmax_jax._experiments.plan import Run
 from cmax_jax._files import write_atomically
-from cmax_jax._run import results
+from cmax_jax._search.status import Status
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -38,7 +38,7 @@ def main(words: Sequence[str]) -> None:
     if table is None:
         return
     if options.out and run.repeats > 1:
-        from cmax_jax._cli import plots  # matplotlib is slow to import
+        from cmax_jax._experiments import plots  # matplotlib is slow to import
 
         write_atomically(
             options.out / "learning.png", plots.learning_curves({run.agent: table}, run.repeats)

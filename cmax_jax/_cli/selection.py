@@ -10,10 +10,10 @@ from typing import Annotated, TypeVar
 import tyro
 
 from cmax_jax._cli import parsing
-from cmax_jax._cli.machine import Machine
-from cmax_jax._cli.plan import Run
-from cmax_jax._run.domain import Domain, preset_name
-from cmax_jax._run.folder import stored_preset
+from cmax_jax._experiments.domain import Domain, preset_name
+from cmax_jax._experiments.folder import stored_preset
+from cmax_jax._experiments.machine import Machine
+from cmax_jax._experiments.plan import Run
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -12,13 +12,13 @@ from typing import Annotated
 import numpy as np
 import tyro
 
-from cmax_jax._cli import parsing, plots
-from cmax_jax._cli.executor import Executor
-from cmax_jax._cli.machine import progress_bar
-from cmax_jax._cli.plan import Run
+from cmax_jax._cli import parsing
+from cmax_jax._cli.progress import progress_bar
 from cmax_jax._cli.selection import Selection, select
+from cmax_jax._experiments import plots, results
+from cmax_jax._experiments.executor import Executor
+from cmax_jax._experiments.plan import Run
 from cmax_jax._files import write_atomically
-from cmax_jax._run import results
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)

@@ -1,1 +1,1 @@
-"""The interchangeable parts of an agent."""
+"""What does an agent remember?"""

@@ -8,11 +8,11 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from cmax_jax._core import checks, trees, wide
-from cmax_jax._core.agent import Context
-from cmax_jax._core.model import CheckedModel
-from cmax_jax._core.parts import Edges, Response, Surprise
-from cmax_jax._core.types import PyTree, Scalar, State
+from cmax_jax._agents.agent import Context
+from cmax_jax._agents.parts import Edges, Response, Surprise
+from cmax_jax._arrays import checks, trees, wide
+from cmax_jax._arrays.types import PyTree, Scalar, State
+from cmax_jax._search.model import CheckedModel
 
 
 class Balls(NamedTuple):

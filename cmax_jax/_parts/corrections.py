@@ -9,13 +9,13 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from cmax_jax._core import checks, trees
-from cmax_jax._core.agent import Context
-from cmax_jax._core.algorithm3_replay import Buffer, Replay
-from cmax_jax._core.model import CheckedModel
-from cmax_jax._core.parts import Edges, Surprise
-from cmax_jax._core.types import Scalar, State
+from cmax_jax._agents.agent import Context
+from cmax_jax._agents.algorithm3_replay import Buffer, Replay
+from cmax_jax._agents.parts import Edges, Surprise
+from cmax_jax._arrays import checks, trees
+from cmax_jax._arrays.types import Scalar, State
 from cmax_jax._parts.network import Network, Trained
+from cmax_jax._search.model import CheckedModel
 
 
 def _shift_all(state: State, residual: jax.Array) -> State:

@@ -8,12 +8,12 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from cmax_jax._core import checks, trees
-from cmax_jax._core.agent import Move
-from cmax_jax._core.lanes import while_any
-from cmax_jax._core.model import CheckedModel
-from cmax_jax._core.types import PyTree, Scalar, State
+from cmax_jax._agents.agent import Move
+from cmax_jax._arrays import checks, trees
+from cmax_jax._arrays.lanes import while_any
+from cmax_jax._arrays.types import PyTree, Scalar, State
 from cmax_jax._parts.tables import Table
+from cmax_jax._search.model import CheckedModel
 
 _BLOCK = 16
 """Spheres are scanned in blocks, so that room not yet in use costs no time."""

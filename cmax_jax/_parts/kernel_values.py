@@ -8,13 +8,13 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from cmax_jax._core import checks, trees, wide
-from cmax_jax._core.agent import Context
-from cmax_jax._core.model import CheckedModel
-from cmax_jax._core.parts import Targets
-from cmax_jax._core.types import PyTree, Scalar, State
-from cmax_jax._core.wide import Wide
+from cmax_jax._agents.agent import Context
+from cmax_jax._agents.parts import Targets
+from cmax_jax._arrays import checks, trees, wide
+from cmax_jax._arrays.types import PyTree, Scalar, State
+from cmax_jax._arrays.wide import Wide
 from cmax_jax._parts.tables import largest_of_equals
+from cmax_jax._search.model import CheckedModel
 
 
 class Support(NamedTuple):

@@ -9,8 +9,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from cmax_jax._core import checks, trees
-from cmax_jax._core.types import PyTree, Scalar
+from cmax_jax._arrays import checks, trees
+from cmax_jax._arrays.types import PyTree, Scalar
 
 
 class _Layers(nn.Module):

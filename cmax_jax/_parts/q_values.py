@@ -8,15 +8,15 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from cmax_jax._core import trees
-from cmax_jax._core.agent import Context
-from cmax_jax._core.algorithm3_replay import Buffer, Replay
-from cmax_jax._core.model import CheckedModel
-from cmax_jax._core.q_learning import Experience, Options
-from cmax_jax._core.types import PyTree, Scalar
+from cmax_jax._agents.agent import Context
+from cmax_jax._agents.algorithm3_replay import Buffer, Replay
+from cmax_jax._agents.q_learning import Experience, Options
+from cmax_jax._arrays import trees
+from cmax_jax._arrays.types import PyTree, Scalar
 from cmax_jax._parts.mlp_values import MLPValues
 from cmax_jax._parts.network import Trained
 from cmax_jax._parts.tables import Table
+from cmax_jax._search.model import CheckedModel
 
 
 def _backed_up(model: CheckedModel, goal: PyTree, move: Experience, next_q: jax.Array) -> jax.Array:

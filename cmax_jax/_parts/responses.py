@@ -6,12 +6,12 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from cmax_jax._core import trees, wide
-from cmax_jax._core.agent import Context
-from cmax_jax._core.model import CheckedModel
-from cmax_jax._core.parts import Edges, Surprise
-from cmax_jax._core.types import PyTree, Scalar, State
+from cmax_jax._agents.agent import Context
+from cmax_jax._agents.parts import Edges, Surprise
+from cmax_jax._arrays import trees, wide
+from cmax_jax._arrays.types import PyTree, Scalar, State
 from cmax_jax._parts.incorrect import ExactSet, Hyperspheres
+from cmax_jax._search.model import CheckedModel
 
 
 @dataclasses.dataclass(frozen=True)

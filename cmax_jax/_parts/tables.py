@@ -6,13 +6,13 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cmax_jax._core import hashing, trees, wide
-from cmax_jax._core.agent import Context
-from cmax_jax._core.lanes import update_if_any
-from cmax_jax._core.model import CheckedModel
-from cmax_jax._core.parts import Targets
-from cmax_jax._core.types import PyTree, State
-from cmax_jax._core.wide import Wide
+from cmax_jax._agents.agent import Context
+from cmax_jax._agents.parts import Targets
+from cmax_jax._arrays import hashing, trees, wide
+from cmax_jax._arrays.lanes import update_if_any
+from cmax_jax._arrays.types import PyTree, State
+from cmax_jax._arrays.wide import Wide
+from cmax_jax._search.model import CheckedModel
 
 _MAX_PAIRWISE = 512
 """Up to this many rows, comparing all pairs is as fast as a sort, and lets a loop be one kernel."""

@@ -11,16 +11,16 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cmax_jax._core import checks
-from cmax_jax._core.agent import Agent, Memory
-from cmax_jax._core.status import Status
-from cmax_jax._core.types import State
+from cmax_jax._agents.agent import Agent, Memory
+from cmax_jax._arrays import checks
+from cmax_jax._arrays.types import State
 from cmax_jax._robot import saving
 from cmax_jax._robot.interrupts import Interrupts
 from cmax_jax._robot.log import StepLog
 from cmax_jax._robot.readings import from_json, to_json
 from cmax_jax._robot.saving import Pending
 from cmax_jax._robot.tick import tick
+from cmax_jax._search.status import Status
 
 
 class Robot(Protocol):

@@ -10,7 +10,7 @@ import threading
 from collections.abc import Sequence
 from typing import Any
 
-from cmax_jax._core import checks
+from cmax_jax._arrays import checks
 
 PROTOCOL = 1
 MAX_LINE_BYTES = 2**20

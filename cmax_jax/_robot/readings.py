@@ -6,7 +6,7 @@ from typing import Any
 import jax
 import numpy as np
 
-from cmax_jax._core.types import PyTree
+from cmax_jax._arrays.types import PyTree
 
 
 def from_json(reading: Any, like: PyTree, name: str = "the value") -> PyTree:

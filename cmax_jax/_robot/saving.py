@@ -12,11 +12,11 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from cmax_jax._core import checks
-from cmax_jax._core.agent import Agent, Memory
-from cmax_jax._core.model import CheckedModel
-from cmax_jax._core.types import PyTree, State
+from cmax_jax._agents.agent import Agent, Memory
+from cmax_jax._arrays import checks
+from cmax_jax._arrays.types import PyTree, State
 from cmax_jax._files import write_atomically
+from cmax_jax._search.model import CheckedModel
 
 FORMAT = "1"
 _KIND = "cmax-jax memory"

@@ -6,11 +6,11 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from cmax_jax._core import trees
-from cmax_jax._core.agent import ActInfo, Agent, Memory, ObserveInfo
-from cmax_jax._core.status import Status, first_status
-from cmax_jax._core.types import State
+from cmax_jax._agents.agent import ActInfo, Agent, Memory, ObserveInfo
+from cmax_jax._arrays import trees
+from cmax_jax._arrays.types import State
 from cmax_jax._robot.saving import Pending
+from cmax_jax._search.status import Status, first_status
 
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnums=1)

@@ -8,7 +8,7 @@ import pytest
 import cmax_jax as cx
 from cmax_domains._experiments import declared
 from cmax_jax._cli import parsing
-from cmax_jax._run.sharded import ShardedRunner
+from cmax_jax._experiments.sharded import ShardedRunner
 
 GRID = "icy-grid", "--size", 12, "--ice", 0.8, "--seeds", 20, "--max-steps", 60, "--preset", "paper"
 

@@ -16,7 +16,7 @@ from PIL import Image
 
 import cmax_jax as cx
 from cmax_domains import icy_grid, pushing
-from cmax_jax._cli.executor import Executor
+from cmax_jax._experiments.executor import Executor
 
 SMALL = ("run", "icy-grid", "--size", "20", "--ice", "0.7", "--seeds", "200")
 

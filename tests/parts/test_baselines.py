@@ -95,10 +95,10 @@ def test_a_correction_learns_a_local_error_of_one_action(correction):
 
 
 def test_kernel_values_equal_ridge_regression_in_numpy():
-    from cmax_jax._core import wide
-    from cmax_jax._core.agent import Context
-    from cmax_jax._core.model import CheckedModel
-    from cmax_jax._core.parts import Targets
+    from cmax_jax._agents.agent import Context
+    from cmax_jax._agents.parts import Targets
+    from cmax_jax._arrays import wide
+    from cmax_jax._search.model import CheckedModel
 
     model = CheckedModel(dataclasses.replace(CORRIDOR, heuristic=lambda goal, state: goal - state))
     part = cx.KernelValues(length_scale=3, ridge=0.5, support=3, max_target=20)

@@ -3,8 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import cmax_jax as cx
-from cmax_jax._core.agent import Context, Move
-from cmax_jax._core.model import CheckedModel
+from cmax_jax._agents.agent import Context, Move
+from cmax_jax._search.model import CheckedModel
 
 KEY = jax.random.key(0)
 CORRIDOR = cx.Model(

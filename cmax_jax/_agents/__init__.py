@@ -1,0 +1,1 @@
+"""What does an agent do with a move?"""

@@ -1,0 +1,171 @@
+"""Algorithm 2: search, move, and respond when the move did not end where the model said.
+
+With hyperspheres for the incorrect set, and `algorithm3_replay` after each move, it is Algorithm 3.
+"""
+
+import dataclasses
+import functools
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cmax_jax._agents.agent import ActInfo, Context, Move, ObserveInfo
+from cmax_jax._agents.algorithm3_replay import Replay
+from cmax_jax._agents.parts import Edges, Response, Surprise, Targets, Values
+from cmax_jax._arrays import trees, wide
+from cmax_jax._arrays.types import PyTree, Scalar, State
+from cmax_jax._arrays.wide import Wide
+from cmax_jax._search.algorithm1_search import Lookahead, backtrack, describe, grow
+from cmax_jax._search.cache import Successors, Transitions
+from cmax_jax._search.frontier import Vertex
+from cmax_jax._search.model import CheckedModel
+from cmax_jax._search.status import Status, first_status
+
+PLAN_SHOWN = 32
+
+
+class Learnt(NamedTuple):
+    """The store of each part."""
+
+    values: PyTree
+    response: PyTree
+    replay: PyTree
+    transitions: Transitions
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Planner:
+    """The policy of every agent that searches. Agents differ only in their parts."""
+
+    model: CheckedModel
+    expansions: int
+    values: Values
+    response: Response
+    replay: Replay | None
+    successors: Successors
+    give_up_above: Scalar
+
+    @property
+    def work(self) -> int:
+        """The most successors generated in one step."""
+        searches = 1 + (self.replay.updates * self.replay.batch_size if self.replay else 0)
+        return searches * self.expansions * self.model.num_actions
+
+    def differ(self, a: State, b: State) -> jax.Array:
+        """Whether a prediction counts as wrong."""
+        return self.response.differ(self.model, a, b)
+
+    def init(self, context: Context, start: State) -> Learnt:
+        """What is known before the first move."""
+        return Learnt(
+            values=self.values.init(self.model, context, start),
+            response=self.response.init(self.model, context, start),
+            replay=self.replay.init(start) if self.replay else None,
+            transitions=self.successors.init(self.model, start),
+        )
+
+    def act(
+        self, learnt: Learnt, context: Context, state: State
+    ) -> tuple[jax.Array, Learnt, ActInfo]:
+        """Searches once from the current state."""
+        learnt, found, info = self.decide(learnt, context, state)
+        return found.action, learnt, info
+
+    def decide(
+        self, learnt: Learnt, context: Context, state: State
+    ) -> tuple[Learnt, Lookahead, ActInfo]:
+        """`act`, with the whole of the search's result."""
+        before = learnt.transitions.simulated
+        goals, roots = trees.repeat((context.goal, state), 1)
+        learnt, found, targets, successors = self._look_ahead(learnt, context, goals, roots)
+        found, full = trees.take(found, 0), jnp.bool_(False)
+        if self.values.is_table:
+            values, full = self.values.update(self.model, learnt.values, targets)
+            learnt = learnt._replace(values=values)
+        status = first_status(
+            (found.status != Status.RUNNING, found.status),
+            (full, Status.MEMORY_FULL),
+            (context.active & (found.value.high > self.give_up_above), Status.NO_PATH),
+        )
+        simulated = learnt.transitions.simulated - before
+        plan = backtrack(found, min(self.expansions, PLAN_SHOWN))[0].vertex.state
+        predicted = trees.take(successors, (0, found.action))
+        return learnt, found, ActInfo(status, found.value.high, plan, predicted, simulated)
+
+    def observe(self, learnt: Learnt, context: Context, move: Move) -> tuple[Learnt, ObserveInfo]:
+        """Compares a move with the model, responds, and then replays if Algorithm 3 applies."""
+        model, before = self.model, learnt.transitions.simulated
+        transitions, predicted = self.successors.predict(model, learnt.transitions, context, move)
+        broken = ~trees.is_finite(predicted)
+        context = context._replace(active=context.active & ~broken)
+        wrong = context.active & self.differ(predicted, move.next_state)
+
+        def cost_to_go() -> Wide:
+            cost = wide.widen(model.cost(context.params, move.state, move.action))
+            rest = self._vertex(learnt, context.goal, move.next_state).value
+            return trees.select(jnp.isinf(rest.high), rest, wide.add(rest, cost))
+
+        surprise = Surprise(move, predicted, wrong, cost_to_go)
+        response, full = self.response.learn(model, learnt.response, context, surprise)
+        learnt = learnt._replace(response=response, transitions=transitions)
+        status = first_status((broken, Status.NON_FINITE), (full, Status.MEMORY_FULL))
+        if self.replay:
+            buffer = self.replay.remember(learnt.replay, move.state, context.active)
+            learnt, status = self.replay.run(
+                buffer, context, self._improve, (learnt._replace(replay=buffer), status)
+            )
+        return learnt, ObserveInfo(status, wrong, predicted, learnt.transitions.simulated - before)
+
+    def _improve(
+        self, carry: tuple[Learnt, jax.Array], context: Context, goals: PyTree, roots: State
+    ) -> tuple[Learnt, jax.Array]:
+        """One batch of replay: search from each root, and move the values towards the results."""
+        learnt, status = carry
+        learnt, found, targets, _ = self._look_ahead(learnt, context, goals, roots)
+        values, full = self.values.update(self.model, learnt.values, targets)
+        return learnt._replace(values=values), first_status(
+            (status != Status.RUNNING, status),
+            ((found.status == Status.NON_FINITE).any(), Status.NON_FINITE),
+            (full, Status.MEMORY_FULL),
+        )
+
+    def _look_ahead(
+        self, learnt: Learnt, context: Context, goals: PyTree, roots: State
+    ) -> tuple[Learnt, Lookahead, Targets, State]:
+        """Searches from `roots[B]`. Also returns their successors `[B, A]` in the model."""
+        model = self.model
+
+        def edges_from(goal: PyTree, state: State, successors: State) -> tuple[Vertex, Wide]:
+            costs = wide.widen(model.each_action(model.cost, context.params, state))
+            edges = self.response.revise(model, learnt.response, state, Edges(successors, costs))
+            vertices = jax.vmap(functools.partial(self._vertex, learnt, goal))(edges.successors)
+            return _with_shortcuts(vertices, edges.to_goal), edges.costs
+
+        def expand(
+            carry: tuple[Transitions, State], number: jax.Array, parents: Vertex, wanted: jax.Array
+        ) -> tuple[tuple[Transitions, State], tuple[Vertex, Wide]]:
+            transitions, successors = self.successors.expand(
+                model, carry[0], context.params, parents.state, wanted
+            )
+            carry = transitions, trees.select(number == 0, successors, carry[1])
+            return carry, jax.vmap(edges_from)(goals, parents.state, successors)
+
+        vertices = jax.vmap(functools.partial(self._vertex, learnt))(goals, roots)
+        active = jnp.broadcast_to(context.active, vertices.terminal.shape)
+        carry = learnt.transitions, jax.vmap(lambda s: trees.repeat(s, model.num_actions))(roots)
+        carry, found = grow(model, expand, carry, vertices, active, self.expansions)
+        targets = Targets(goals, found.closed.vertex.state, found.targets, found.is_closed)
+        return learnt._replace(transitions=carry[0]), found, targets, carry[1]
+
+    def _vertex(self, learnt: Learnt, goal: PyTree, state: State) -> Vertex:
+        value = self.values.read(self.model, learnt.values, goal, state)
+        return describe(self.model, goal, state, value)
+
+
+def _with_shortcuts(vertices: Vertex, to_goal: jax.Array | None) -> Vertex:
+    """Points the marked edges at one imaginary goal, whose key is all ones."""
+    if to_goal is None:
+        return vertices
+    sink = Vertex(vertices.state, ~jnp.zeros_like(vertices.key), wide.widen(0), jnp.bool_(True))
+    return trees.select(to_goal, sink, vertices)

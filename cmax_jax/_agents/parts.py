@@ -1,0 +1,80 @@
+"""What the planner asks of its parts. Parts hold settings; their data lives in the memory."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from cmax_jax._agents.agent import Context, Move
+from cmax_jax._arrays import trees
+from cmax_jax._arrays.types import PyTree, Scalar, State
+from cmax_jax._arrays.wide import Wide
+from cmax_jax._search.model import CheckedModel
+
+
+class Targets(NamedTuple):
+    """The closed lists of B searches of K expansions, with their new cost-to-go."""
+
+    goals: PyTree  # [B]
+    states: State  # [B, K]
+    values: Wide  # [B, K]
+    mask: jax.Array  # bool[B, K]
+
+    def residuals(self, model: CheckedModel, limit: Scalar) -> tuple[State, jax.Array, jax.Array]:
+        """The `[B * K]` states, their clipped values less the heuristic, and which are usable."""
+        initial = jax.vmap(jax.vmap(model.heuristic, (None, 0)))(self.goals, self.states)
+        residuals = jnp.minimum(self.values.high, limit) - initial
+        return trees.merge_leading((self.states, residuals, self.mask & jnp.isfinite(residuals)))
+
+
+class Values(Protocol):
+    """How far is the goal from here?"""
+
+    @property
+    def is_table(self) -> bool:
+        """A table takes the update of every search. An approximator learns from replay alone."""
+
+    def init(self, model: CheckedModel, context: Context, start: State) -> PyTree:
+        """A store whose values are the heuristic."""
+
+    def read(self, model: CheckedModel, store: Any, goal: PyTree, state: State) -> Wide:
+        """The cost-to-go of one state."""
+
+    def update(self, model: CheckedModel, store: Any, targets: Targets) -> tuple[Any, jax.Array]:
+        """The store moved towards the targets, and whether it ran out of room."""
+
+
+class Edges(NamedTuple):
+    """The A moves from one state, as the search is to see them."""
+
+    successors: State
+    costs: Wide
+    to_goal: jax.Array | None = None  # where true, the cost covers all the way to the goal
+
+
+class Surprise(NamedTuple):
+    """An executed move beside what the model said of it."""
+
+    move: Move
+    predicted: State
+    wrong: jax.Array
+    cost_to_go: Callable[[], Wide]  # the move's cost plus V of the state really reached
+
+
+class Response(Protocol):
+    """What is done about moves that the model got wrong?"""
+
+    def init(self, model: CheckedModel, context: Context, start: State) -> PyTree:
+        """A store that knows of no wrong move."""
+
+    def differ(self, model: CheckedModel, predicted: State, reached: State) -> jax.Array:
+        """Whether a prediction counts as wrong."""
+
+    def revise(self, model: CheckedModel, store: Any, state: State, edges: Edges) -> Edges:
+        """The model's moves from one state, in the light of what is known."""
+
+    def learn(
+        self, model: CheckedModel, store: Any, context: Context, surprise: Surprise
+    ) -> tuple[Any, jax.Array]:
+        """The store after a move, and whether it ran out of room."""

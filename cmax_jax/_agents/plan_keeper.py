@@ -1,0 +1,110 @@
+"""Following a finished plan instead of searching again at every step.
+
+Once a search has reached the goal, later ones can only find equally good paths until something is
+learnt. For a large K that repeated work is nearly all of a trial's time.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cmax_jax._agents.agent import ActInfo, Context, Move, ObserveInfo
+from cmax_jax._agents.algorithm2_planner import PLAN_SHOWN, Learnt, Planner
+from cmax_jax._arrays import trees, wide
+from cmax_jax._arrays.lanes import update_if_any
+from cmax_jax._arrays.types import State
+from cmax_jax._search.algorithm1_search import backtrack
+from cmax_jax._search.model import CheckedModel
+from cmax_jax._search.status import Status
+
+
+class Route(NamedTuple):
+    """The latest plan, and how far along it the robot is."""
+
+    states: State  # [K + 1], from the root onwards
+    actions: jax.Array  # int32[K]
+    values: jax.Array  # float[K]: the cost-to-go before each action
+    position: jax.Array
+    usable: jax.Array  # how many of the actions may be taken without a new search
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class PlanKeeper:
+    """A planner that searches only when it has no plan that reaches the goal."""
+
+    planner: Planner
+
+    @property
+    def model(self) -> CheckedModel:
+        """The planner's model."""
+        return self.planner.model
+
+    @property
+    def work(self) -> int:
+        """That of a step that does search."""
+        return self.planner.work
+
+    def differ(self, a: State, b: State) -> jax.Array:
+        """Whether a prediction counts as wrong."""
+        return self.planner.differ(a, b)
+
+    def init(self, context: Context, start: State) -> tuple[Learnt, Route]:
+        """The planner's stores, and no plan."""
+        length, zero = self.planner.expansions, jnp.int32(0)
+        actions, values = jnp.zeros(length, jnp.int32), jnp.zeros(length, float)
+        route = Route(trees.zeros(start, length + 1), actions, values, zero, zero)
+        return self.planner.init(context, start), route
+
+    def act(
+        self, known: tuple[Learnt, Route], context: Context, state: State
+    ) -> tuple[jax.Array, tuple[Learnt, Route], ActInfo]:
+        """The plan's next action, after a search if the robot is not on a usable plan."""
+        learnt, route = known
+        before = learnt.transitions.simulated
+        expected = trees.take(route.states, route.position)
+        on_route = trees.same_key(self.model.key(expected), self.model.key(state))
+        needed = context.active & ~(on_route & (route.position < route.usable))
+
+        def replan(carry: tuple[jax.Array, Learnt, Route]) -> tuple[jax.Array, Learnt, Route]:
+            status, learnt, route = carry
+            learnt, found, info = self.planner.decide(
+                learnt, context._replace(active=needed), state
+            )
+            path, moves = backtrack(found, len(route.actions))
+            rest = wide.subtract(trees.repeat(found.value, len(route.actions)), path.g).high
+            complete = found.best.vertex.terminal & (info.status == Status.RUNNING)
+            fresh = Route(
+                states=jax.tree.map(
+                    lambda a, b: jnp.concatenate([a[None], b]), state, path.vertex.state
+                ),
+                actions=path.action,
+                values=jnp.append(info.value, rest[:-1]),
+                position=jnp.int32(0),
+                usable=jnp.where(complete, moves, 0),
+            )
+            status, route = trees.select(needed, (info.status, fresh), (status, route))
+            return status, learnt, route
+
+        status = jnp.int32(Status.RUNNING)
+        status, learnt, route = update_if_any(needed, replan, (status, learnt, route))
+        action, value = trees.take((route.actions, route.values), route.position)
+        ahead = jnp.arange(1, 1 + min(len(route.actions), PLAN_SHOWN), dtype=jnp.int32)
+        transitions, predicted = self.planner.successors.predict(
+            self.model, learnt.transitions, context, Move(state, jnp.maximum(action, 0), state)
+        )
+        plan = trees.take(route.states, route.position + ahead)
+        info = ActInfo(status, value, plan, predicted, transitions.simulated - before)
+        return action, (learnt._replace(transitions=transitions), route), info
+
+    def observe(
+        self, known: tuple[Learnt, Route], context: Context, move: Move
+    ) -> tuple[tuple[Learnt, Route], ObserveInfo]:
+        """Learns as the planner does. A wrong move discards the plan."""
+        learnt, info = self.planner.observe(known[0], context, move)
+        route = known[1]._replace(
+            position=known[1].position + context.active.astype(jnp.int32),
+            usable=jnp.where(info.wrong, 0, known[1].usable),
+        )
+        return (learnt, route), info

@@ -1,0 +1,119 @@
+"""Q-learning, the model-free baseline. It uses the model only for its initial values."""
+
+import dataclasses
+from typing import Any, NamedTuple, Protocol
+
+import jax
+import jax.numpy as jnp
+
+from cmax_jax._agents.agent import ActInfo, Context, Move, ObserveInfo
+from cmax_jax._arrays import trees
+from cmax_jax._arrays.types import PyTree, Scalar, State
+from cmax_jax._search.cache import Successors, Transitions
+from cmax_jax._search.model import CheckedModel
+from cmax_jax._search.status import Status, first_status
+
+
+class Options(NamedTuple):
+    """A state, and what the model says of its A moves."""
+
+    state: State
+    successors: State
+    costs: jax.Array
+
+
+class Experience(NamedTuple):
+    """An executed move, with all that an update needs from the model."""
+
+    before: Options
+    action: jax.Array
+    after: Options
+
+
+class QValues(Protocol):
+    """Where the Q-values are kept."""
+
+    @property
+    def work(self) -> int:
+        """Roughly how many states an update evaluates."""
+
+    def init(self, model: CheckedModel, context: Context, example: Experience) -> PyTree:
+        """The initial Q-values."""
+
+    def read(self, model: CheckedModel, store: Any, goal: PyTree, options: Options) -> jax.Array:
+        """`float[A]`, inf for unavailable actions."""
+
+    def learn(
+        self, model: CheckedModel, store: Any, context: Context, experience: Experience
+    ) -> tuple[Any, jax.Array]:
+        """The store after a move, and whether it ran out of room."""
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class QLearner:
+    """An ε-greedy policy. Ties go to the first action."""
+
+    model: CheckedModel
+    values: QValues
+    epsilon: Scalar
+    threshold: Scalar
+    successors: Successors
+
+    @property
+    def work(self) -> int:
+        """Roughly how many successors it weighs in one step."""
+        return self.values.work * self.model.num_actions
+
+    def differ(self, a: State, b: State) -> jax.Array:
+        """Whether a prediction counts as wrong."""
+        return jnp.linalg.norm(trees.flatten(a) - trees.flatten(b)) > self.threshold
+
+    def init(self, context: Context, start: State) -> tuple[PyTree, Transitions]:
+        """The initial Q-values, and an empty cache."""
+        count = self.model.num_actions
+        options = Options(start, trees.repeat(start, count), jnp.zeros(count, float))
+        store = self.values.init(self.model, context, Experience(options, jnp.int32(0), options))
+        return store, self.successors.init(self.model, start)
+
+    def act(self, known: Any, context: Context, state: State) -> tuple[jax.Array, Any, ActInfo]:
+        """The best action, or with probability ε any available one."""
+        store, before = known
+        transitions, options = self._options(before, context, trees.repeat(state, 1))
+        options = trees.take(options, 0)
+        q = self.values.read(self.model, store, context.goal, options)
+        draws = jax.random.uniform(context.key, (1 + len(q),), jnp.float32).astype(float)
+        shuffled = jnp.where(q < jnp.inf, draws[1:], jnp.inf)
+        action = jax.lax.argmin(jnp.where(draws[0] < self.epsilon, shuffled, q), 0, jnp.int32)
+        status = first_status(
+            (self.model.is_goal(context.goal, state), Status.GOAL),
+            (jnp.isnan(q).any() | ~trees.is_finite(state), Status.NON_FINITE),
+            (q.min() == jnp.inf, Status.NO_PATH),
+        )
+        predicted = trees.take(options.successors, action)
+        simulated = transitions.simulated - before.simulated
+        info = ActInfo(status, q.min(), trees.repeat(predicted, 1), predicted, simulated)
+        return action, (store, transitions), info
+
+    def observe(self, known: Any, context: Context, move: Move) -> tuple[Any, ObserveInfo]:
+        """Updates the Q-values."""
+        store, before = known
+        states = jax.tree.map(lambda *pair: jnp.stack(pair), move.state, move.next_state)
+        transitions, options = self._options(before, context, states)
+        experience = Experience(trees.take(options, 0), move.action, trees.take(options, 1))
+        store, full = self.values.learn(self.model, store, context, experience)
+        predicted = trees.take(experience.before.successors, move.action)
+        wrong = self.differ(predicted, move.next_state)
+        status = first_status((full, Status.MEMORY_FULL))
+        simulated = transitions.simulated - before.simulated
+        return (store, transitions), ObserveInfo(status, wrong, predicted, simulated)
+
+    def _options(
+        self, transitions: Transitions, context: Context, states: State
+    ) -> tuple[Transitions, Options]:
+        model = self.model
+        costs = jax.vmap(lambda state: model.each_action(model.cost, context.params, state))(states)
+        wanted = jnp.broadcast_to(context.active, len(costs))
+        transitions, successors = self.successors.expand(
+            model, transitions, context.params, states, wanted
+        )
+        return transitions, Options(states, successors, costs)

@@ -1,0 +1,1 @@
+"""How is this done fast in JAX? Nothing here knows of planning."""

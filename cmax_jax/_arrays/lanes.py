@@ -1,0 +1,163 @@
+"""Control flow that stays cheap under `vmap`.
+
+A vmapped `while_loop` selects over its whole carry in each iteration, and a vmapped `cond` runs
+both branches. These helpers decide for all lanes together instead, whoever applied the `vmap`.
+"""
+
+import functools
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+from jax.custom_batching import custom_vmap
+
+from cmax_jax._arrays import trees
+from cmax_jax._arrays.types import PyTree
+
+T = TypeVar("T")
+
+
+@custom_vmap
+def any_lane(flags: jax.Array) -> jax.Array:
+    """Whether a flag is set anywhere, across every enclosing `vmap` too."""
+    return jnp.any(flags)
+
+
+@any_lane.def_vmap
+def _any_lane_batched(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Array, bool]:
+    return any_lane(flags), False
+
+
+def while_any(busy: Callable[[T], jax.Array], body: Callable[[T], T], carry: T) -> T:
+    """Loops until no lane is busy. `body` must leave the results of idle lanes alone."""
+    return jax.lax.while_loop(lambda carry: any_lane(busy(carry)), body, carry)
+
+
+def update_if_any(wanted: jax.Array, update: Callable[[T], T], carry: T) -> T:
+    """`update(carry)` unless no lane wants it. It must leave the results of the others alone.
+
+    This is a loop that runs once or never, since a `cond` would copy tables. It also stops XLA from
+    keeping a copy of a table for a read that it had put off: a loop's inputs are ready before it.
+    """
+    once = jnp.asarray(wanted)
+    return while_any(lambda c: c[0], lambda c: (jnp.zeros_like(once), update(c[1])), (once, carry))[
+        1
+    ]
+
+
+def fold_lanes(grow: Callable[..., T], expand: Callable[..., Any], carry: Any, *batch: Any) -> T:
+    """`grow(expand, carry, *batch)`, where a `vmap` lengthens the batch instead of adding an axis.
+
+    That leaves `grow` free to choose the memory layout for all lanes together. It returns the carry
+    and a batch, as does `expand(carry, number, *batch)`, the only function to see a lane's data.
+    """
+    traced, result = jax.make_jaxpr(expand, return_shape=True)(carry, jnp.int32(0), *batch)
+
+    def explicit(consts: list[jax.Array], *arguments: Any) -> Any:
+        outputs = jax.core.eval_jaxpr(traced.jaxpr, consts, *jax.tree.leaves(arguments))
+        return jax.tree.unflatten(jax.tree.structure(result), outputs)
+
+    return _folded(grow, explicit)(list(traced.consts), carry, batch)
+
+
+def _folded(grow: Callable[..., Any], expand: Callable[..., Any]) -> Callable[..., Any]:
+    @custom_vmap
+    def run(consts: list[jax.Array], carry: Any, batch: Any) -> Any:
+        return grow(functools.partial(expand, consts), carry, *batch)
+
+    @run.def_vmap
+    def run_batched(size: int, batched: list[Any], consts: list[jax.Array], *rest: Any) -> Any:
+        carry, batch = jax.tree.map(
+            lambda leaf, has_lanes: leaf if has_lanes else trees.repeat(leaf, size),
+            list(rest),
+            list(batched[1:]),
+        )
+        const_axes = [0 if has_lanes else None for has_lanes in batched[0]]
+
+        def by_lane(tree: Any) -> Any:
+            return jax.tree.map(lambda x: x.reshape(size, len(x) // size, *x.shape[1:]), tree)
+
+        def expand_all(consts: list[jax.Array], carry: Any, number: jax.Array, *batch: Any) -> Any:
+            axes = (const_axes, 0, None, *[0] * len(batch))
+            carry, outputs = jax.vmap(expand, axes)(consts, carry, number, *by_lane(batch))
+            return carry, trees.merge_leading(outputs)
+
+        carry, outputs = _folded(grow, expand_all)(consts, carry, trees.merge_leading(batch))
+        result = carry, by_lane(outputs)
+        return result, jax.tree.map(lambda _: True, result)
+
+    return run
+
+
+def map_where(
+    function: Callable[[PyTree, PyTree], T], shared: PyTree, items: PyTree, mask: jax.Array
+) -> T:
+    """`function(shared, item)` for the items `[n, ...]` under `mask[n]`, and zeros for the rest.
+
+    Wanted items from all lanes are packed into chunks, so the cost follows their number, not `n`.
+    """
+    example = trees.take(items, 0)
+    traced, result = jax.make_jaxpr(function, return_shape=True)(shared, example)
+    # What `function` closes over may be vmapped too, so it becomes an argument.
+    fixed = [*traced.consts, *jax.tree.leaves(shared)]
+    num_consts = len(traced.consts)
+
+    def flat_function(*arguments: jax.Array) -> list[jax.Array]:
+        return jax.core.eval_jaxpr(traced.jaxpr, arguments[:num_consts], *arguments[num_consts:])
+
+    item_leaves = jax.tree.leaves(items)
+    axes: list[Any] = [()] * len(fixed) + [(0,)] * len(item_leaves)
+    outputs = _packed(flat_function, jax.tree.leaves(result), axes)(mask, *fixed, *item_leaves)
+    return jax.tree.unflatten(jax.tree.structure(result), outputs)
+
+
+def _packed(
+    function: Callable[..., list[jax.Array]], result: list[Any], axes: list[tuple[int, ...]]
+) -> Callable[..., list[jax.Array]]:
+    """The packing loop. `axes[i]` names the axes of the mask that lead argument `i`."""
+
+    @custom_vmap
+    def run(mask: jax.Array, *arguments: jax.Array) -> list[jax.Array]:
+        total = mask.size
+        chunk = _chunk_size(total)
+        # Not `jnp.nonzero`, which newer JAX keeps whole, and so out of a kernel.
+        ranks, everything = (
+            jnp.cumsum(mask, dtype=jnp.int32) - 1,
+            jnp.arange(total, dtype=jnp.int32),
+        )
+        wanted = trees.put(
+            jnp.full(total + chunk, total, jnp.int32), ranks, everything, mask.ravel()
+        )
+
+        def apply(position: jax.Array) -> list[jax.Array]:
+            where = jnp.unravel_index(position, mask.shape)
+            rows = (tuple(where[axis] for axis in own) for own in axes)
+            return function(*(a[row] if row else a for a, row in zip(arguments, rows, strict=True)))
+
+        def run_chunk(number: jax.Array, outputs: list[jax.Array]) -> list[jax.Array]:
+            positions = jax.lax.dynamic_slice_in_dim(wanted, number * chunk, chunk)
+            # Padding repeats a real item: a made-up one could keep an iterative solver busy.
+            real = jnp.where(positions < total, positions, positions[0])
+            return trees.put(outputs, positions, jax.vmap(apply)(real))
+
+        chunks = (mask.sum() + chunk - 1) // chunk
+        outputs = jax.lax.fori_loop(0, chunks, run_chunk, trees.zeros(result, total))
+        return [output.reshape(mask.shape + output.shape[1:]) for output in outputs]
+
+    @run.def_vmap
+    def run_batched(size: int, batched: list[bool], mask: jax.Array, *arguments: Any) -> Any:
+        if not batched[0]:
+            mask = trees.repeat(mask, size)
+        shifted = [
+            (0,) * is_batched + tuple(axis + 1 for axis in own)
+            for own, is_batched in zip(axes, batched[1:], strict=True)
+        ]
+        return _packed(function, result, shifted)(mask, *arguments), [True] * len(result)
+
+    return run
+
+
+def _chunk_size(total: int) -> int:
+    """Padding costs a CPU as much as real work, and an accelerator next to nothing."""
+    return 1 if jax.default_backend() == "cpu" else min(total, 4096)

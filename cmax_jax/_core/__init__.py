@@ -1,1 +1,0 @@
-"""The paper's three algorithms and the array machinery under them."""

@@ -1,0 +1,1 @@
+"""How are runs spread, stored and drawn?"""

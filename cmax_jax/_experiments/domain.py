@@ -1,0 +1,104 @@
+"""A task as the command line sees it."""
+
+import dataclasses
+import functools
+from collections.abc import Callable, Iterable, Mapping
+from typing import Any
+
+import jax
+from jax.typing import ArrayLike
+
+from cmax_jax._agents.agent import Agent
+from cmax_jax._arrays import checks
+from cmax_jax._arrays.types import WorldStep
+from cmax_jax._named_agents import adaptive, cmax, cmaxpp, q_learning, rtaa
+from cmax_jax._rollout.loop import Trajectory, Trial
+from cmax_jax._search.model import Model
+
+Recipe = functools.partial[Agent]
+"""Builds an agent. Its numeric keywords are the settings that the command line can change."""
+Settings = Mapping[str, float]
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Domain:
+    """What `cmax run module:function` expects the function to return.
+
+    Attributes:
+        model: What the planner believes.
+        world_step: `(world, state, action) -> (world, next_state)`, the truth.
+        make_trial: `(seed) -> Trial`, traceable. The seed is an int32 scalar.
+        presets: Preset name, then agent name, to a `functools.partial` that builds the agent. The
+            first preset is the default. The tabular agents if omitted.
+        max_steps: The default limit of a trial.
+        seeds: How many seeds run by default. All the instances, or else 10, if omitted.
+        num_instances: Set it if only the seeds below this exist.
+        optimal_cost: `(seed) -> float`, traceable: the least cost in the true world, for regret.
+        draw: `(figure, trial, trajectory, settings)` draws on an empty matplotlib figure. Arrays
+            are NumPy's, cut to the moves made.
+    """
+
+    model: Model
+    world_step: WorldStep
+    make_trial: Callable[[jax.Array], Trial]
+    presets: Mapping[str, Mapping[str, Recipe]] = dataclasses.field(default_factory=dict)
+    max_steps: int = 1000
+    seeds: int | None = None
+    num_instances: int | None = None
+    optimal_cost: Callable[[jax.Array], ArrayLike] | None = None
+    draw: Callable[[Any, Trial, Trajectory, Settings], None] | None = None
+
+    def __post_init__(self) -> None:
+        checks.check_instance("model", self.model, Model)
+        checks.check_function("world_step", self.world_step)
+        checks.check_function("make_trial", self.make_trial)
+        checks.check_count("max_steps", self.max_steps, least=0)
+        for name in ("seeds", "num_instances"):
+            if getattr(self, name) is not None:
+                checks.check_count(name, getattr(self, name))
+        for preset, recipes in self.presets.items():
+            for agent, recipe in recipes.items():
+                checks.check_instance(f"presets[{preset!r}][{agent!r}]", recipe, functools.partial)
+        if not self.presets:
+            plain = {
+                "cmax": functools.partial(cmax, self.model, expansions=5, penalty=1e9),
+                "rtaa": functools.partial(rtaa, self.model, expansions=5),
+                "q-learning": functools.partial(q_learning, self.model, epsilon=0.1),
+                "cmax++": functools.partial(cmaxpp, self.model, expansions=5),
+                "adaptive": functools.partial(adaptive, self.model, expansions=5, penalty=1e9),
+            }
+            object.__setattr__(self, "presets", {"paper": plain})
+
+    def recipe(self, agent: str = "cmax", preset: str | None = None) -> Recipe:
+        """Call the result, with any settings to change, to get the agent.
+
+        Without a preset, the first one that has the agent and the changed settings is used.
+        """
+        chosen = self.presets[preset_name(self, agent, preset)][agent]
+        if preset is not None:
+            return chosen
+        domain = self
+
+        class FirstThatFits(functools.partial[Agent]):
+            def __call__(self, /, *positional: Any, **changes: Any) -> Agent:
+                fitting = domain.presets[preset_name(domain, agent, None, changes)][agent]
+                return fitting(*positional, **changes)
+
+        return FirstThatFits(chosen.func, *chosen.args, **chosen.keywords)
+
+
+def preset_name(domain: Domain, agent: str, preset: str | None, changed: Iterable[str] = ()) -> str:
+    """The preset that a choice of agent, preset and settings to change comes to."""
+    if preset is not None and preset not in domain.presets:
+        raise ValueError(f"preset must be one of {', '.join(domain.presets)}; got {preset!r}")
+    names = [preset] if preset else list(domain.presets)
+    having = [name for name in names if agent in domain.presets[name]]
+    if not having:
+        agents = dict.fromkeys(agent for name in names for agent in domain.presets[name])
+        raise ValueError(f"agent must be one of {', '.join(agents)} here; got {agent!r}")
+    return min(having, key=lambda name: len({*changed} - {*domain.presets[name][agent].keywords}))
+
+
+def settings_of(recipe: Recipe) -> dict[str, float]:
+    """A recipe's numeric keywords."""
+    return {k: v for k, v in recipe.keywords.items() if isinstance(v, int | float)}

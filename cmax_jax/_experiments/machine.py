@@ -1,0 +1,81 @@
+"""Where a command runs: devices, lanes and hosts. None of it changes what is computed."""
+
+import contextlib
+import dataclasses
+import gc
+import os
+from pathlib import Path
+
+import jax
+
+from cmax_jax._arrays import checks
+
+_MAX_DEVICES = 1024
+
+
+@dataclasses.dataclass(frozen=True)
+class Machine:
+    """Where to run."""
+
+    devices: int | None = None
+    """How many local devices to use. By default all accelerators, or else all CPU cores."""
+    lanes: int | None = None
+    """Trials in flight on each device. By default chosen for the device and the memory."""
+    memory: float | None = None
+    """The memory budget of this host in GB. By default half of what the devices have."""
+    coordinator: str | None = None
+    """ADDRESS:PORT of host 0, for a run on several hosts."""
+    hosts: int = 1
+    """How many hosts run this command."""
+    host: int = 0
+    """Which of them this is, from 0."""
+    traceback: bool = False
+    """Show where an error was raised."""
+
+    def check(self, out: Path | None) -> None:
+        """Refuses what makes no sense."""
+        if self.devices is not None:
+            checks.check_count("devices", self.devices, most=_MAX_DEVICES)
+        if self.lanes is not None:
+            checks.check_count("lanes", self.lanes)
+        if self.memory is not None:
+            checks.check_number("memory", self.memory)
+        checks.check_count("hosts", self.hosts)
+        checks.check_count("host", self.host, least=0, most=self.hosts - 1)
+        if self.hosts > 1 and not (self.coordinator and out):
+            raise ValueError("hosts above 1 needs --coordinator, and --out on a shared disk")
+        if self.coordinator and not self.coordinator.rpartition(":")[2].isdigit():
+            raise ValueError(f"coordinator must be ADDRESS:PORT, got {self.coordinator!r}")
+
+    def prepare(self) -> None:
+        """Configures JAX, which must not have started a backend yet for `devices` to apply."""
+        with contextlib.suppress(RuntimeError):  # the caller's backend is already up: use it as is
+            jax.config.update("jax_num_cpu_devices", self.devices or _cores())
+        if self.devices:  # XLA's spare threads cost more in handovers than they bring
+            os.environ.setdefault("PJRT_NPROC", str(self.devices))
+        use_compilation_cache()
+        gc.set_threshold(50_000)  # tracing makes millions of objects, and frees almost none
+        if self.hosts > 1:
+            # Hosts exchange results through the disk, so they need no sockets for collectives.
+            jax.config.update("jax_cpu_collectives_implementation", None)
+            jax.distributed.initialize(
+                self.coordinator,
+                self.hosts,
+                self.host,
+                cluster_detection_method="deactivate",
+                coordinator_bind_address=self.coordinator,
+                shutdown_timeout_seconds=7 * 24 * 3600,  # a host may finish long before another
+            )
+
+
+def use_compilation_cache() -> None:
+    """Keeps compiled programs between commands, unless the user has chosen a place for them."""
+    if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
+        with contextlib.suppress(OSError, RuntimeError):  # no writable home: just compile
+            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cmax-jax"
+            cache.mkdir(parents=True, exist_ok=True)
+            jax.config.update("jax_compilation_cache_dir", str(cache))
+
+
+def _cores() -> int:
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -1,0 +1,153 @@
+"""Seeds spread over this host's devices: one pool on each, as one sharded program."""
+
+import time
+from collections.abc import Callable, Iterator, Mapping
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax.sharding import Mesh, NamedSharding, PartitionSpec
+
+from cmax_jax._arrays import checks, trees
+from cmax_jax._arrays.types import PyTree
+from cmax_jax._experiments.domain import Domain, Recipe
+from cmax_jax._rollout import sizing
+from cmax_jax._rollout.loop import Outcome, Trajectory, Trial
+from cmax_jax._rollout.pool import Pool, PoolState
+from cmax_jax._rollout.rollout import checked_loop
+from cmax_jax._search.status import Status
+
+_WINDOW = 8192
+"""The most seeds that a device is given at a time, which bounds the room for their outcomes."""
+_MAX_RECORDED = 200_000
+_REPORT_SECONDS = 0.5
+
+
+def hasty_options() -> dict[str, Any]:
+    """XLA options that compile about three times faster, for a much slower program."""
+    older_emitters = (
+        {"xla_cpu_use_fusion_emitters": False} if jax.__version_info__ < (0, 11) else {}
+    )
+    return {"xla_backend_optimization_level": 0, **older_emitters}
+
+
+class Job(NamedTuple):
+    """What each device is given."""
+
+    seeds: Any  # int32[room]
+    size: Any  # how many of them are to run
+    variables: Mapping[str, jax.Array]
+
+
+class Snapshot(NamedTuple):
+    """The trials of one window so far. Those still to end have the status `RUNNING`."""
+
+    seeds: np.ndarray
+    outcomes: Outcome
+    first_trajectory: Trajectory | None  # once the window's first trial has ended
+
+
+class ShardedRunner:
+    """Compiles once, then runs any seeds with any values of the `variables` settings."""
+
+    def __init__(
+        self,
+        domain: Domain,
+        recipe: Recipe,
+        *,
+        max_steps: int,
+        num_seeds: int,
+        repeats: int = 1,
+        variables: tuple[str, ...] = (),
+        record: bool = False,
+        devices: int | None = None,
+        lanes: int | None = None,
+        memory: int | None = None,
+    ) -> None:
+        self._domain, self._recipe, self._max_steps = domain, recipe, max_steps
+        self._variables, self._record = variables, record
+        self._agent, self._repeats = recipe(), repeats
+        used = jax.local_devices()[: min(devices or num_seeds, num_seeds)]
+        self.devices = len(used)
+        self._sharding = NamedSharding(Mesh(np.array(used), ("device",)), PartitionSpec("device"))
+        share = min(-(-num_seeds // self.devices), _WINDOW)
+        # Rounded up, so that most seed counts share one entry in the compilation cache.
+        self._room = _WINDOW if share > 256 else 256
+        pool = self._pool(Job(jnp.zeros(1, jnp.int32), jnp.int32(1), {}))
+        budget = memory // self.devices if memory else sizing.device_budget(self.devices)
+        self.lanes = sizing.choose_lanes(pool, share, lanes, budget)
+        self.compile_seconds = 0.0
+
+    def compile(self, optimize: bool = True) -> None:
+        """Traces and compiles. A mistake in the domain's functions is raised here."""
+        options = None if optimize else hasty_options()
+        began = time.perf_counter()
+        length = min(self._max_steps, _MAX_RECORDED)
+
+        def start(job: Job) -> PoolState:
+            return self._pool(job).start(self.lanes, self._room, int(self._record), length)
+
+        def advance(state: PoolState, job: Job, rounds: jax.Array) -> PoolState:
+            return self._pool(job).advance(state, rounds)
+
+        job = self._job(np.zeros(1, int), dict.fromkeys(self._variables, 1.0))
+        self._start = jax.jit(self._on_each_device(start)).lower(job).compile(options)
+        step = jax.jit(self._on_each_device(advance), donate_argnums=0)
+        self._advance = step.lower(self._start.out_info, job, self._spread(np.int32(1))).compile(
+            options
+        )
+        self.compile_seconds = time.perf_counter() - began
+
+    def run(self, seeds: np.ndarray, values: Mapping[str, float]) -> Iterator[Snapshot]:
+        """Runs the seeds a window at a time, reporting about twice a second."""
+        rounds, size = 1, self._room * self.devices
+        for first in range(0, len(seeds), size):
+            window = seeds[first : first + size]
+            job = self._job(window, values)
+            state = self._start(job)
+            finished = 0
+            while finished < len(window):
+                began = time.perf_counter()
+                state = self._advance(state, job, self._spread(np.int32(rounds)))
+                finished = int(np.sum(jax.device_get(state.finished)))
+                pace = _REPORT_SECONDS / (time.perf_counter() - began)
+                rounds = int(np.clip(rounds * min(pace, 4), 1, 2**20))
+                yield self._snapshot(window, state)
+
+    def _pool(self, job: Job) -> Pool:
+        def fetch(number: jax.Array) -> Trial:
+            trial = self._domain.make_trial(job.seeds[number])
+            checks.check_instance("make_trial's result", trial, Trial)
+            return trial
+
+        agent = self._recipe(**job.variables) if job.variables else self._agent
+        loop = checked_loop(agent, self._domain.world_step, self._max_steps, self._repeats)
+        return Pool(loop, fetch, job.size)
+
+    def _on_each_device(self, function: Callable[..., PoolState]) -> Callable[..., PoolState]:
+        def local(*arguments: PyTree) -> PoolState:
+            squeezed = jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[1:]), arguments)
+            return trees.repeat(function(*squeezed), 1)
+
+        mesh, spec = self._sharding.mesh, self._sharding.spec
+        return jax.shard_map(local, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
+
+    def _spread(self, value: np.generic) -> jax.Array:
+        return jax.device_put(np.full(self.devices, value), self._sharding)
+
+    def _job(self, seeds: np.ndarray, values: Mapping[str, float]) -> Job:
+        # Dealt out in turn, since neighbouring seeds may be alike in difficulty.
+        dealt = np.resize(seeds, (self._room, self.devices)).T.astype(np.int32)
+        counts = np.array([len(seeds[d :: self.devices]) for d in range(self.devices)], np.int32)
+        variables = {name: self._spread(np.float64(values[name])) for name in self._variables}
+        return jax.device_put(Job(dealt, counts, variables), self._sharding)
+
+    def _snapshot(self, window: np.ndarray, state: PoolState) -> Snapshot:
+        def in_seed_order(leaf: jax.Array) -> np.ndarray:
+            return np.array(leaf).swapaxes(0, 1).reshape(-1, *leaf.shape[2:])[: len(window)]
+
+        outcomes, trajectory = jax.tree.map(in_seed_order, state.outcomes), None
+        if self._record and outcomes.status[0] != Status.RUNNING:
+            trajectory = jax.tree.map(lambda leaf: np.array(leaf)[0, 0], state.trajectories)
+        return Snapshot(window, outcomes, trajectory)

@@ -1,0 +1,222 @@
+"""The named agents. Each is a choice of parts for the one planner."""
+
+import dataclasses
+import math
+
+from cmax_jax._agents.adaptive import Adaptive
+from cmax_jax._agents.agent import Agent
+from cmax_jax._agents.algorithm2_planner import Planner
+from cmax_jax._agents.algorithm3_replay import Replay
+from cmax_jax._agents.parts import Response
+from cmax_jax._agents.plan_keeper import PlanKeeper
+from cmax_jax._agents.q_learning import QLearner, QValues
+from cmax_jax._arrays import checks
+from cmax_jax._arrays.types import Scalar
+from cmax_jax._parts.barriers import Avoid, Barriers
+from cmax_jax._parts.cell_values import CellValues
+from cmax_jax._parts.corrections import NeighborCorrection, NetworkCorrection
+from cmax_jax._parts.incorrect import ExactSet, Hyperspheres
+from cmax_jax._parts.kernel_values import KernelValues
+from cmax_jax._parts.mlp_values import MLPValues
+from cmax_jax._parts.q_values import NetworkQ, TableQ
+from cmax_jax._parts.responses import Penalize, Redirect, Reprice
+from cmax_jax._parts.tables import TableValues
+from cmax_jax._search.algorithm1_search import usable_expansions
+from cmax_jax._search.cache import Successors
+from cmax_jax._search.model import CheckedModel, Model
+
+MAX_PENALTY = 1e12
+"""Two float32 hold 48 bits, which leaves room for unit costs beside hundreds of these."""
+MAX_CAPACITY = 2**28
+DEFAULT_CAPACITY = 2**16
+
+ValueKind = MLPValues | KernelValues | CellValues
+
+
+def cmax(
+    model: Model,
+    expansions: int = 5,
+    penalty: Scalar = 1e9,
+    *,
+    incorrect: Hyperspheres | None = None,
+    values: ValueKind | None = None,
+    replay: Replay | None = None,
+    capacity: int = DEFAULT_CAPACITY,
+    cache: int = 0,
+    give_up_above: Scalar = math.inf,
+    keep_plan: bool = False,
+    barriers: Barriers | None = None,
+) -> Agent:
+    """CMAX: plans with the model, and makes each move that the model got wrong expensive.
+
+    As it stands this is Algorithm 2. With `incorrect`, `values` and `replay` it is Algorithm 3.
+
+    Args:
+        model: What the planner believes.
+        expansions: K, the most states that a search expands.
+        penalty: The cost of a move known to be wrong, at most 1e12. It should exceed the cost of
+            any path. `inf` forbids such moves.
+        incorrect: The set of wrong moves. An exact set if omitted.
+        values: The cost-to-go. An exact table if omitted.
+        replay: Further updates of the values after each move.
+        capacity: The most states in each hashed table. Dense tables ignore it.
+        cache: How many states' successors to remember. Worth it when `model.step` is expensive.
+        give_up_above: Report `NO_PATH` once the best plan's value exceeds this. Otherwise a search
+            only proves a goal unreachable when K covers all the reachable states.
+        keep_plan: Follow a plan that reaches the goal until a move proves wrong, instead of
+            searching at every step. Much faster for a large K; equally good paths may differ.
+        barriers: Also charges for moves towards the places where a body was blocked.
+    """
+    checks.check_instance("barriers", barriers, Barriers, type(None))
+    penalize = _penalize(penalty, incorrect, capacity)
+    response: Response = Avoid(penalize, barriers) if barriers else penalize
+    planner = _planner(model, expansions, response, values, replay, capacity, cache, give_up_above)
+    return Agent(PlanKeeper(planner) if keep_plan else planner)
+
+
+def rtaa(
+    model: Model,
+    expansions: int = 5,
+    *,
+    correction: NeighborCorrection | NetworkCorrection | None = None,
+    values: ValueKind | None = None,
+    replay: Replay | None = None,
+    capacity: int = DEFAULT_CAPACITY,
+    cache: int = 0,
+    give_up_above: Scalar = math.inf,
+    keep_plan: bool = False,
+) -> Agent:
+    """RTAA*: the baseline that corrects its model with the transitions it observes.
+
+    `correction` generalises them; if it is omitted, each is stored exactly. The other arguments
+    are those of `cmax`.
+    """
+    checks.check_instance(
+        "correction", correction, NeighborCorrection, NetworkCorrection, type(None)
+    )
+    response: Response = correction or Redirect(ExactSet(capacity))
+    planner = _planner(model, expansions, response, values, replay, capacity, cache, give_up_above)
+    return Agent(PlanKeeper(planner) if keep_plan else planner)
+
+
+def cmaxpp(
+    model: Model,
+    expansions: int = 5,
+    *,
+    incorrect: Hyperspheres | None = None,
+    values: ValueKind | None = None,
+    replay: Replay | None = None,
+    capacity: int = DEFAULT_CAPACITY,
+    cache: int = 0,
+) -> Agent:
+    """CMAX++: learns what wrong moves are really worth, so it needs no path without them.
+
+    To repeat a task, call `act` from the start state with the old memory. The arguments are those
+    of `cmax`.
+    """
+    response = Reprice(_incorrect_set(incorrect, capacity))
+    return Agent(_planner(model, expansions, response, values, replay, capacity, cache, math.inf))
+
+
+def adaptive(
+    model: Model,
+    expansions: int = 5,
+    penalty: Scalar = 1e9,
+    *,
+    slack: Scalar = 4.0,
+    decay: Scalar = 0.5,
+    incorrect: Hyperspheres | None = None,
+    values: ValueKind | None = None,
+    replay: Replay | None = None,
+    capacity: int = DEFAULT_CAPACITY,
+    cache: int = 0,
+) -> Agent:
+    """Adaptive CMAX++: takes CMAX's action while its value is at most 1 + β times CMAX++'s.
+
+    β starts at `slack`, and is multiplied by `decay` whenever the goal is reached. The other
+    arguments are those of `cmax`, and apply to both searches.
+    """
+    checks.check_number("slack", slack, zero=True)
+    checks.check_number("decay", decay, zero=True, most=1)
+    response = _penalize(penalty, incorrect, capacity)
+    cautious = _planner(model, expansions, response, values, replay, capacity, cache, math.inf)
+    bold = dataclasses.replace(cautious, response=Reprice(response.incorrect))
+    return Agent(Adaptive(cautious, bold, slack, decay))
+
+
+def q_learning(
+    model: Model,
+    epsilon: Scalar = 0.1,
+    *,
+    values: MLPValues | None = None,
+    replay: Replay | None = None,
+    polyak: Scalar = 0.9,
+    threshold: Scalar = 0.0,
+    capacity: int = DEFAULT_CAPACITY,
+    cache: int = 0,
+) -> Agent:
+    """Q-learning: the baseline that does not search, and takes only initial values from the model.
+
+    Args:
+        model: The source of costs, goals and initial values.
+        epsilon: The probability of a random action.
+        values: With `replay`, makes the Q-values a network's residual instead of a table.
+        replay: How that network is trained.
+        polyak: The share of itself that the target network keeps after each move.
+        threshold: A move that ends further than this from the prediction is reported as wrong.
+        capacity: The most states in a hashed table.
+        cache: How many states' successors to remember.
+    """
+    checks.check_number("epsilon", epsilon, zero=True, most=1)
+    checks.check_number("polyak", polyak, zero=True, most=1)
+    checks.check_number("threshold", threshold, zero=True)
+    _check_sizes(capacity, cache)
+    checks.check_instance("values", values, MLPValues, type(None))
+    checks.check_instance("replay", replay, Replay if values else type(None))
+    store: QValues = NetworkQ(values, replay, polyak) if values and replay else TableQ(capacity)
+    return Agent(QLearner(CheckedModel(model), store, epsilon, threshold, Successors(cache)))
+
+
+def _check_sizes(capacity: int, cache: int) -> None:
+    checks.check_count("capacity", capacity, most=MAX_CAPACITY)
+    checks.check_count("cache", cache, least=0, most=MAX_CAPACITY)
+
+
+def _incorrect_set(incorrect: Hyperspheres | None, capacity: int) -> ExactSet | Hyperspheres:
+    checks.check_instance("incorrect", incorrect, Hyperspheres, type(None))
+    return incorrect or ExactSet(capacity)
+
+
+def _penalize(penalty: Scalar, incorrect: Hyperspheres | None, capacity: int) -> Penalize:
+    checks.check_number("penalty", penalty, infinite=True, most=MAX_PENALTY)
+    return Penalize(_incorrect_set(incorrect, capacity), penalty)
+
+
+def _planner(
+    model: Model,
+    expansions: int,
+    response: Response,
+    values: ValueKind | None,
+    replay: Replay | None,
+    capacity: int,
+    cache: int,
+    give_up_above: Scalar,
+) -> Planner:
+    checked = CheckedModel(model)
+    _check_sizes(capacity, cache)
+    checks.check_number("give_up_above", give_up_above, infinite=True)
+    checks.check_instance("values", values, MLPValues, KernelValues, CellValues, type(None))
+    checks.check_instance("replay", replay, Replay, type(None))
+    if values is not None and not values.is_table and replay is None:
+        raise ValueError(f"values={type(values).__name__} learns from replay: pass replay=Replay()")
+    if replay is not None and replay.achieved_goal and not isinstance(values, MLPValues):
+        raise ValueError("replay with hindsight goals needs values that see the goal: MLPValues")
+    return Planner(
+        model=checked,
+        expansions=usable_expansions(checked, expansions),
+        values=values or TableValues(capacity),
+        response=response,
+        replay=replay,
+        successors=Successors(cache),
+        give_up_above=give_up_above,
+    )

@@ -1,0 +1,1 @@
+"""How do trials run on a device?"""

@@ -1,0 +1,52 @@
+"""How many lanes to run, given what one of them takes."""
+
+import math
+
+import jax
+import psutil
+
+from cmax_jax._arrays.types import PyTree
+from cmax_jax._rollout.pool import Pool
+
+_CPU_WORK = 1600
+"""Successors in flight that keep one core busy. More only spill its cache and lengthen the tail."""
+_OVERHEAD_WORK = 20
+"""What the rest of a step costs, counted in successors."""
+_ACCELERATOR_LANES = 8192
+
+
+def tree_bytes(tree: PyTree) -> int:
+    """The size of a pytree of arrays or of shapes."""
+    return sum(math.prod(leaf.shape) * leaf.dtype.itemsize for leaf in jax.tree.leaves(tree))
+
+
+def lane_bytes(pool: Pool) -> int:
+    """An estimate of one lane: its tables, room to start a trial, and the nodes of a search."""
+    lane, policy = pool.lane_shapes(), pool.loop.agent._policy
+    nodes = policy.work
+    if policy.model.num_states:
+        nodes = min(nodes, policy.model.num_actions * policy.model.num_states)
+    return 2 * tree_bytes(lane) + nodes * (2 * tree_bytes(lane.state) + 64)
+
+
+def device_budget(sharing: int = 1) -> int:
+    """Half of one device's memory. `sharing` CPU devices divide the machine's between them."""
+    stats = jax.local_devices()[0].memory_stats() or {}
+    return stats.get("bytes_limit", psutil.virtual_memory().total // sharing) // 2
+
+
+def choose_lanes(pool: Pool, count: int, lanes: int | None, budget: int | None = None) -> int:
+    """The lanes for `count` trials on one device, or an error if they cannot fit in `budget`."""
+    each, budget = lane_bytes(pool), budget or device_budget()
+    if lanes is None:
+        on_cpu = jax.default_backend() == "cpu"
+        work = max(pool.loop.agent._policy.work, _OVERHEAD_WORK)
+        lanes = max(1, min(_CPU_WORK // work if on_cpu else _ACCELERATOR_LANES, budget // each))
+    lanes = min(lanes, count)
+    if lanes * each > budget:
+        raise ValueError(
+            f"{lanes} lane(s) of {each / 1e6:,.1f} MB need an estimated "
+            f"{lanes * each / 1e9:.3g} GB, over the memory budget of "
+            f"{budget / 1e9:.3g} GB a device: use fewer lanes or smaller tables"
+        )
+    return lanes

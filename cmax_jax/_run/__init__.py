@@ -1,1 +1,0 @@
-"""Running agents against simulated worlds."""

@@ -1,0 +1,106 @@
+"""What the planner believes about the world."""
+
+import dataclasses
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax.typing import ArrayLike
+
+from cmax_jax._arrays import checks, trees
+from cmax_jax._arrays.types import PyTree, Scalar, State
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class Model:
+    """A deterministic shortest-path problem. Every function is written for one state.
+
+    Attributes:
+        num_actions: Actions are the integers from 0 to `num_actions - 1`.
+        step: `(params, state, action) -> next state`.
+        is_goal: `(goal, state) -> bool`.
+        heuristic: `(goal, state) -> float`, the initial cost-to-go. `inf` marks a dead end.
+        cost: `(params, state, action) -> float`, positive; 1 if omitted. `inf` means that the
+            action is not available in that state.
+        num_states: With `index`, makes tables dense arrays instead of hash tables.
+        index: `(state) -> int` from 0 to `num_states - 1`, different for every state.
+    """
+
+    num_actions: int
+    step: Callable[[PyTree, State, jax.Array], State]
+    is_goal: Callable[[PyTree, State], ArrayLike]
+    heuristic: Callable[[PyTree, State], ArrayLike]
+    cost: Callable[[PyTree, State, jax.Array], ArrayLike] | None = None
+    num_states: int | None = None
+    index: Callable[[State], ArrayLike] | None = None
+
+    def __post_init__(self) -> None:
+        checks.check_count("num_actions", self.num_actions)
+        for name in ("step", "is_goal", "heuristic"):
+            checks.check_function(name, getattr(self, name))
+        if self.cost is not None:
+            checks.check_function("cost", self.cost)
+        if (self.num_states is None) != (self.index is None):
+            raise ValueError("num_states and index go together: give both or neither")
+        if self.index is not None:
+            checks.check_count("num_states", self.num_states)
+            checks.check_function("index", self.index)
+
+    def weighted(self, weight: Scalar) -> "Model":
+        """This model with its heuristic multiplied, which makes a search greedier.
+
+        Above 1 it often saves moves, but gives up the guarantees that need an admissible heuristic.
+        """
+        checks.check_number("weight", weight)
+        heuristic = _scalar_function("heuristic", self.heuristic, float, jnp.number)
+        return dataclasses.replace(self, heuristic=lambda *at: weight * heuristic(*at))
+
+
+class CheckedModel:
+    """A model whose functions are each traced once, and return checked, canonical types."""
+
+    def __init__(self, model: Model) -> None:
+        checks.check_instance("model", model, Model)
+        self.source = model
+        self.num_actions = int(model.num_actions)
+        self.num_states = None if model.num_states is None else int(model.num_states)
+        self.step = jax.jit(lambda p, s, a: trees.conform("step's result", model.step(p, s, a), s))
+        self.is_goal = _scalar_function("is_goal", model.is_goal, bool, jnp.bool_)
+        self.heuristic = _scalar_function("heuristic", model.heuristic, float, jnp.number)
+        self.cost = _scalar_function("cost", model.cost or (lambda *_: 1.0), float, jnp.number)
+        self.index = _scalar_function("index", model.index or (lambda _: 0), jnp.int32, jnp.integer)
+
+    def each_action(self, function: Callable[..., Any], params: PyTree, state: State) -> Any:
+        """`step` or `cost` for all actions, along a leading axis."""
+        actions = jnp.arange(self.num_actions, dtype=jnp.int32)
+        return jax.vmap(functools.partial(function, params, state))(actions)
+
+    def key(self, state: State) -> jax.Array:
+        """The shortest `uint32[W]` that identifies a state."""
+        return trees.fingerprint(state if self.num_states is None else self.index(state))
+
+    def check(self, start: State, goal: PyTree, params: PyTree) -> None:
+        """Traces every function, so that a mistake shows before anything runs."""
+        if not jax.tree.leaves(start):
+            raise ValueError(f"start must hold at least one array, got {start!r}")
+        for function in (self.step, self.cost):
+            jax.eval_shape(function, params, start, jnp.int32(0))
+        for function in (self.is_goal, self.heuristic):
+            jax.eval_shape(function, goal, start)
+        jax.eval_shape(self.index, start)
+
+
+def _scalar_function(name: str, function: Callable[..., Any], dtype: Any, kind: Any) -> Any:
+    def checked(*arguments: Any) -> jax.Array:
+        result = trees.as_arrays(f"{name}'s result", function(*arguments))
+        if not isinstance(result, jax.Array):
+            raise TypeError(f"{name} must return a scalar, got {type(result).__name__}")
+        if result.shape != ():
+            raise ValueError(f"{name} must return a scalar, got shape {result.shape}")
+        if not jnp.issubdtype(result.dtype, kind):
+            raise TypeError(f"{name} must return a scalar {kind.__name__}, got {result.dtype}")
+        return result.astype(dtype)
+
+    return jax.jit(checked)

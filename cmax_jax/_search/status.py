@@ -1,0 +1,52 @@
+"""How a step or a trial ended. Traced code cannot raise, so trouble is a value."""
+
+import enum
+
+import jax
+import jax.numpy as jnp
+
+from cmax_jax._arrays.types import Flag
+
+
+class Status(enum.IntEnum):
+    """Held in arrays as int32: compare with `==`, or convert with `Status(int(code))`."""
+
+    RUNNING = 0
+    GOAL = 1
+    STEP_LIMIT = 2
+    NO_PATH = 3
+    MEMORY_FULL = 4
+    NON_FINITE = 5
+
+    @property
+    def advice(self) -> str:
+        """What happened, and what to do about it."""
+        return _ADVICE[self]
+
+
+_ADVICE = {
+    Status.RUNNING: "All is well so far; keep going.",
+    Status.GOAL: "The goal was reached.",
+    Status.STEP_LIMIT: (
+        "The steps ran out; raise max_steps or expansions, and check that the goal can be reached."
+    ),
+    Status.NO_PATH: (
+        "The model has no usable path to the goal; check the goal and which actions cost inf."
+    ),
+    Status.MEMORY_FULL: (
+        "A table had no room for something learnt; raise its capacity, "
+        "or keep index below num_states."
+    ),
+    Status.NON_FINITE: (
+        "The model, the world or the learnt values gave NaN or an infinite state; "
+        "try them on the last state."
+    ),
+}
+
+
+def first_status(*cases: tuple[Flag, Status | jax.Array]) -> jax.Array:
+    """The status of the first case that holds, or `RUNNING`."""
+    status = jnp.int32(Status.RUNNING)
+    for holds, case in reversed(cases):
+        status = jnp.where(holds, jnp.int32(case), status)
+    return status
