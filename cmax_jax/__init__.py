@@ -5,6 +5,7 @@ The names below are the whole public interface.
 
 from cmax_jax._agents.agent import ActInfo, Agent, Memory, ObserveInfo
 from cmax_jax._agents.algorithm3_replay import Replay
+from cmax_jax._arrays.fuse.report import Kernel, kernels
 from cmax_jax._arrays.fuse.simulator import fuse
 from cmax_jax._experiments.domain import Domain
 from cmax_jax._named_agents import adaptive, cmax, cmaxpp, q_learning, rtaa
@@ -35,6 +36,7 @@ __all__ = [
     "Domain",
     "Finding",
     "Hyperspheres",
+    "Kernel",
     "KernelValues",
     "MLPValues",
     "Memory",
@@ -62,6 +64,7 @@ __all__ = [
     "execute",
     "from_json",
     "fuse",
+    "kernels",
     "load_memory",
     "q_learning",
     "rollout",

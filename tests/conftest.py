@@ -5,6 +5,7 @@ from pathlib import Path
 import jax
 import pytest
 
+from cmax_jax._arrays.fuse.kernel import unavailable
 from cmax_jax._experiments.sharded import hasty_options
 
 # Two devices, so that the command line's sharding is tested on any machine.
@@ -22,6 +23,11 @@ os.environ["XLA_FLAGS"] = _flags
 gc.set_threshold(200_000)  # tracing makes millions of objects, and frees almost none
 
 SHARED_DATA = Path(os.environ.get("CMAX_TEST_DATA", Path(__file__).parents[2] / "shared" / "data"))
+
+
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("kernels") and (reason := unavailable()):
+        pytest.skip(reason)
 
 
 @pytest.fixture(scope="session", autouse=True)

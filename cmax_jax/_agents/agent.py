@@ -8,7 +8,8 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from cmax_jax._arrays import trees
-from cmax_jax._arrays.fuse.planner import in_one_kernel
+from cmax_jax._arrays.fuse.loops import ACT
+from cmax_jax._arrays.fuse.region import in_one_kernel
 from cmax_jax._arrays.types import Flag, PyTree, State
 from cmax_jax._search.model import CheckedModel
 from cmax_jax._search.status import Status, first_status
@@ -119,7 +120,7 @@ class Agent:
         self._act = jax.jit(self._traced_act)
         self._fused_act = jax.jit(
             lambda memory, state, active: in_one_kernel(
-                lambda true: self._act(memory, state, true & jnp.asarray(active, bool))
+                ACT, lambda true: self._act(memory, state, true & jnp.asarray(active, bool))
             )
         )
         self._observe = jax.jit(self._traced_observe)

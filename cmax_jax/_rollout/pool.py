@@ -11,7 +11,7 @@ import jax
 import jax.numpy as jnp
 
 from cmax_jax._arrays import trees
-from cmax_jax._arrays.fuse.planner import fused_while_any
+from cmax_jax._arrays.fuse.loops import fused_while_any
 from cmax_jax._rollout.loop import Lane, Loop, Outcome, Trajectory, Trial, write_move
 from cmax_jax._search.status import Status
 

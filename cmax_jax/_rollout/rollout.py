@@ -7,7 +7,7 @@ import jax
 
 from cmax_jax._agents.agent import Agent
 from cmax_jax._arrays import checks, trees
-from cmax_jax._arrays.fuse.planner import fused_while_any
+from cmax_jax._arrays.fuse.loops import fused_while_any
 from cmax_jax._arrays.types import WorldStep
 from cmax_jax._rollout import sizing
 from cmax_jax._rollout.loop import Lane, Loop, Outcome, Trajectory, Trial, write_move

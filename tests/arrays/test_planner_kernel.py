@@ -5,14 +5,16 @@ import numpy as np
 import pytest
 
 import cmax_jax as cx
-from cmax_jax._arrays.fuse.planner import fused_while_any
+from cmax_jax._arrays.fuse.loops import fused_while_any
 from cmax_jax._arrays.lanes import while_any
 from tests import graphs
 
+KEY = jax.random.key(0)
 RNG = np.random.default_rng(0)
 TABLES = RNG.integers(1, 4, (3, 6, 5, 2)).astype(np.int32)
 ROWS = RNG.integers(-8, 9, (3, 4)).astype(np.int32)
 KERNEL = "xla_cpu_small_call"
+pytestmark = pytest.mark.kernels
 
 
 def table_work(loop, table, rows):
@@ -25,7 +27,7 @@ def table_work(loop, table, rows):
         read = jax.vmap(lambda shift: table.at[rows + shift].get(mode="clip"))(rows)
         filled = table.at[rows[:, None], rows[None]].get(mode="fill", fill_value=7)
         table = table.at[distinct].add(read[0] + read[1:].sum(0), mode="drop")
-        table = table.at[rows, 1:3].max(double(filled[:, :2]), mode="clip")
+        table = table.at[rows, 1:3].min(double(filled[:, :2]), mode="clip")
         table = table.at[:, rows[1]].set(jax.random.bits(draw, (6, 2), jnp.uint8), mode="drop")
         table = table.at[rows.astype(jnp.int8), 0, 1].multiply(3).at[rows[2], 4].min(5)
         return number + 1, key, table % 101, unused * 0
@@ -76,3 +78,39 @@ def test_large_arrays_are_right_whether_or_not_they_can_be_fused(work, fusible):
     assert (KERNEL in lowered.as_text()) == fusible
     expected = jax.jit(lambda x: run(while_any, x))(x)
     np.testing.assert_allclose(lowered.compile(graphs.OPTIMIZED)(x), expected, rtol=1e-5)
+
+
+def test_a_step_that_applies_a_function_in_place_is_predicted_and_executed_as_written():
+    def step(params, state, action):
+        return state.at[action].apply(lambda value: value + 1)
+
+    model = cx.Model(2, step, lambda g, s: (s == g).all(), lambda g, s: jnp.abs(g - s).sum())
+    agent, trial = cx.cmax(model, capacity=64), cx.Trial(KEY, jnp.array([1, 1]), jnp.array([4, 1]))
+    assert agent.act(agent.init(*trial[:4]), trial.start)[2].predicted.tolist() == [2, 1]
+    outcome = cx.rollout(agent, lambda w, s, a: (w, step(None, s, a)), trial, 3, record=True)
+    assert outcome.trajectory.states.tolist() == [[1, 1], [2, 1], [3, 1], [4, 1]]
+
+
+def test_a_batch_whose_spheres_make_exactly_4096_floats_runs_as_its_neighbours_do():
+    moves = 0.1 * jnp.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
+    model = cx.Model(
+        num_actions=4,
+        step=lambda params, state, action: 0.05 * jnp.round((state + moves[action]) / 0.05),
+        is_goal=lambda goal, state: jnp.linalg.norm(goal - state) < 0.08,
+        heuristic=lambda goal, state: jnp.abs(goal - state).sum() / 0.1,
+    )
+    agent = cx.cmax(model, incorrect=cx.Hyperspheres(radius=0.06, threshold=0.04), capacity=512)
+
+    def world_step(post, state, action):
+        target = model.step(None, state, action)
+        return post, jnp.where(jnp.linalg.norm(target - post) < 0.15, state, target)
+
+    def run(count):
+        posts = jnp.stack([0.3 + 0.01 * jnp.arange(count), jnp.zeros(count)], axis=1)
+        trials = jax.vmap(lambda post: cx.Trial(KEY, 0 * post, jnp.array([1.0, 0]), None, post))
+        return cx.rollout_batch(agent, world_step, trials(posts), 300)
+
+    compiled = jax.jit(run, static_argnums=0, compiler_options=graphs.OPTIMIZED)
+    fewer, exact = compiled(31), compiled(32)
+    assert (exact.status == cx.Status.GOAL).all()
+    np.testing.assert_array_equal(exact.steps[:31], fewer.steps)

@@ -62,6 +62,7 @@ def test_no_steps_are_taken_when_none_are_allowed():
     ]
 
 
+@pytest.mark.kernels
 def test_the_loop_is_one_kernel_that_copies_no_table():
     domain = icy_grid.domain(size=37)
     agent = domain.recipe("cmax", "paper")()

@@ -1,55 +1,57 @@
-"""Runs a traced function as one CPU kernel.
+"""Asking XLA for one CPU kernel.
 
 XLA's CPU runtime launches each operation separately, which takes longer than most of ours do. XLA
 can emit a whole call as one kernel instead, provided that nothing in it needs the runtime.
 """
 
-from collections.abc import Callable, Sequence
-from typing import Any
+import os
+from collections.abc import Callable
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 from jax.experimental.xla_metadata import set_xla_metadata
 
-from cmax_jax._arrays.fuse.rewrite import CALLS
+from cmax_jax._arrays.programs import Arrays
 
-MAX_ELEMENTS = 4096
-"""On larger arrays of floats, XLA hands products and reductions to libraries."""
-SELF_CONTAINED = frozenset(CALLS) | frozenset(
-    """
-    abs acos add add_any and argmax argmin asin atan atan2 bitcast_convert_type broadcast_in_dim
-    ceil clamp concatenate cond convert_element_type copy cos cumsum div dynamic_slice
-    dynamic_update_slice empty eq exp expm1 floor gather ge gt integer_pow iota is_finite le log
-    log1p logistic lt max min mul ne neg not or pad pow reduce_and reduce_max reduce_min reduce_or
-    reduce_prod reduce_sum rem reshape rev round rsqrt scan select_n shift_left
-    shift_right_arithmetic shift_right_logical sign sin slice split sqrt square squeeze stack
-    stop_gradient sub tan tanh tile transpose unstack while xla_metadata_value xor
-    """.split()
-)
-"""The primitives that are known to need no runtime."""
+TESTED_RELEASES = ("0.10.2", "0.12.1")
+"""The attribute that asks for a kernel is no stable interface. Add a release here only once the
+long run of the kernels' property test has passed on it."""
+_SWITCH = dict.fromkeys(["", "1", "true", "on", "yes"], True)
+_SWITCH |= dict.fromkeys(["0", "false", "off", "no"], False)
 
 
-def can_be_kernel(inputs: Sequence[Any]) -> bool:
-    """Whether the backend has such kernels, and `call` can take these inputs."""
-    return jax.default_backend() == "cpu" and all(jnp.size(array) for array in inputs)
+def unavailable() -> str | None:
+    """Why there are no kernels at all, if there are none."""
+    setting = os.environ.get("CMAX_FUSE", "").strip().lower()
+    if setting not in _SWITCH:
+        raise ValueError(f"CMAX_FUSE must be 0 or 1, got {os.environ['CMAX_FUSE']!r}")
+    if not _SWITCH[setting]:
+        return f"CMAX_FUSE is {setting}"
+    releases = jax.__version__, ".".join(map(str, jax.__version_info__)), jaxlib.__version__
+    for release in releases:
+        if release not in TESTED_RELEASES:
+            return f"JAX {release} is not a tested release ({', '.join(TESTED_RELEASES)})"
+    if jax.default_backend() != "cpu":
+        return f"the default backend is {jax.default_backend()}"
+    return None
 
 
-def call(
-    function: Callable[[jax.Array, list[jax.Array]], list[jax.Array]], inputs: Sequence[jax.Array]
-) -> list[jax.Array]:
-    """`function(true, inputs)` as one kernel. Every result must depend on `true`.
+def call(function: Callable[..., Arrays], *inputs: jax.Array) -> Arrays:
+    """`function(true, *inputs)` as one kernel. No input may be empty.
 
     jaxlib 0.10 aborts the process if XLA's simplifier leaves an input of a kernel unused. So `true`
-    is computed from them all, in a way that only LLVM, later on, sees through.
+    is computed from them all, in a way that only LLVM, later on, sees through, and is one more
+    result. A function that updates a table should wait for it, or XLA keeps a copy to read it from.
     """
 
     @jax.jit
-    def finished_kernel(inputs: list[jax.Array]) -> list[jax.Array]:
-        witness = sum(map(_first_as_integer, inputs), jnp.int32(0))
-        return function(stored(witness | 1 != 0), inputs)
+    def finished_kernel(*inputs: jax.Array) -> Arrays:
+        true = stored(sum(map(_first_as_integer, inputs), jnp.int32(0)) | 1 != 0)
+        return [*function(true, *inputs), true]
 
-    outputs = finished_kernel(list(inputs))
-    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")
+    outputs = finished_kernel(*inputs)
+    return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")[:-1]
 
 
 def stored(array: jax.Array) -> jax.Array:

@@ -5,56 +5,32 @@ from collections.abc import Callable
 from typing import Any, ParamSpec, TypeVar
 
 import jax
-import jax.numpy as jnp
-from jax.custom_batching import sequential_vmap
-from jax.extend import core
 
-from cmax_jax._arrays.fuse import kernel
-from cmax_jax._arrays.fuse.rewrite import equations, evaluate, lift_tracers
-from cmax_jax._arrays.fuse.small_ops import STAND_INS
+from cmax_jax._arrays import checks
+from cmax_jax._arrays.fuse.region import Kind, in_one_kernel
+from cmax_jax._arrays.fuse.small_ops import RULES
 
 P = ParamSpec("P")
 T = TypeVar("T")
+
+_MOST_ELEMENTS = 2**14
+"""Stand-ins compare all pairs, so on larger arrays they lose more than a kernel wins."""
 
 
 def fuse(function: Callable[P, T]) -> Callable[P, T]:
     """Makes a simulator of small arrays, such as a scan over `mjx.step`, fast on a CPU.
 
-    The result computes the same thing up to rounding, one state at a time even under `vmap`, so
-    its bits do not depend on the batch. It is not meant to be differentiated. If JAX's default
-    backend is not the CPU, or the function has large arrays or unusual operations, it is only
-    jitted.
+    The result computes what `jax.jit(function)` does, up to rounding. As a kernel it takes one
+    state at a time even under `vmap`, so its bits do not depend on the batch. Where it cannot be
+    one, and when it is differentiated, it is only jitted; `kernels` tells which.
     """
+    checks.check_function("function", function)
+    name = f"fuse({getattr(function, '__name__', type(function).__name__)})"
+    kind = Kind(name, RULES, most_elements=_MOST_ELEMENTS, one_at_a_time=True)
 
     @jax.jit
     @functools.wraps(function)
     def fused(*positional: Any, **keywords: Any) -> Any:
-        leaves, structure = jax.tree.flatten((positional, keywords))
-
-        def flat(*leaves: jax.Array) -> Any:
-            positional, keywords = jax.tree.unflatten(structure, leaves)
-            return function(*positional, **keywords)
-
-        traced, result = jax.make_jaxpr(flat, return_shape=True)(*leaves)
-        outer, close = lift_tracers(traced)
-
-        def body(true: jax.Array, inputs: list[jax.Array]) -> list[jax.Array]:
-            outputs = evaluate(STAND_INS, close(inputs[: len(outer)]), *inputs[len(outer) :])
-            return [jnp.where(true, output, jnp.zeros_like(output)) for output in outputs]
-
-        if kernel.can_be_kernel([*outer, *leaves]) and all(map(_fits, equations(traced))):
-            outputs = sequential_vmap(functools.partial(kernel.call, body))([*outer, *leaves])
-        else:
-            outputs = core.jaxpr_as_fun(traced)(*leaves)
-        return jax.tree.unflatten(jax.tree.structure(result), outputs)
+        return in_one_kernel(kind, lambda _: function(*positional, **keywords))
 
     return fused
-
-
-def _fits(equation: Any) -> bool:
-    name = equation.primitive.name
-    if name == "call_hi_primitive":  # newer JAX keeps jnp.nonzero whole until it is lowered
-        return type(equation.params["_prim"]).__name__ == "Nonzero"
-    sizes = (v.aval.size for v in equation.outvars if hasattr(v.aval, "size"))
-    small = all(size <= kernel.MAX_ELEMENTS for size in sizes)
-    return small and (name in kernel.SELF_CONTAINED or name in STAND_INS)

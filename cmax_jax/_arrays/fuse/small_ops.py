@@ -4,12 +4,13 @@ Each takes a primitive's operands and parameters. They suit arrays of tens of el
 """
 
 import functools
-from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import lax
+
+from cmax_jax._arrays.fuse.admission import FLOATS, NUMBERS, PLAIN, Rule, Rules, scatter_rule
 
 
 def _dot(a: jax.Array, b: jax.Array, *, dimension_numbers: Any, **params: Any) -> jax.Array:
@@ -19,7 +20,7 @@ def _dot(a: jax.Array, b: jax.Array, *, dimension_numbers: Any, **params: Any) -
     kept = len(a_batch) + len(a_free) + len(b_free)
     shape = [*(a.shape[d] for d in (*a_batch, *a_free)), *(b.shape[d] for d in b_free)]
     shape += [a.shape[d] for d in a_summed]
-    dtype = params["preferred_element_type"] or a.dtype
+    dtype = params["preferred_element_type"] or jnp.promote_types(a.dtype, b.dtype)
 
     def spread(x: jax.Array, order: list[int], absent: range) -> jax.Array:
         x = lax.convert_element_type(lax.transpose(x, order), dtype)
@@ -34,13 +35,17 @@ def _cholesky(matrix: jax.Array) -> jax.Array:
     rows = lax.broadcasted_iota(jnp.int32, matrix.shape[:-1], matrix.ndim - 2)
     columns = lax.broadcasted_iota(jnp.int32, matrix.shape, matrix.ndim - 1)
 
-    def eliminate(j: jax.Array, partial: jax.Array) -> jax.Array:
+    def eliminate(j: jax.Array, carry: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, jax.Array]:
+        partial, indefinite = carry
         column = lax.dynamic_index_in_dim(partial, j, -1, keepdims=False)
-        column = jnp.where(rows >= j, column / jnp.sqrt(lax.dynamic_index_in_dim(column, j, -1)), 0)
+        pivot = lax.dynamic_index_in_dim(column, j, -1)
+        column = jnp.where(rows >= j, column / jnp.sqrt(pivot), 0)
         rest = jnp.where(columns > j, partial - column[..., None] * column[..., None, :], partial)
-        return jnp.where(columns == j, column[..., None], rest)
+        return jnp.where(columns == j, column[..., None], rest), indefinite | (pivot <= 0)
 
-    return lax.fori_loop(jnp.int32(0), jnp.int32(matrix.shape[-1]), eliminate, matrix)
+    start = matrix, jnp.zeros_like(matrix[..., 0, :1], bool)
+    factor, indefinite = lax.fori_loop(jnp.int32(0), jnp.int32(matrix.shape[-1]), eliminate, start)
+    return jnp.where(indefinite[..., None], jnp.nan, factor)
 
 
 def _triangular_solve(
@@ -120,19 +125,53 @@ def _sort(*operands: jax.Array, dimension: int, num_keys: int, **_: Any) -> list
 
 def _top_k(operand: jax.Array, *, k: int, axis: int = -1, **_: Any) -> list[jax.Array]:
     positions = lax.broadcasted_iota(jnp.int32, operand.shape, axis % operand.ndim)
-    descending = -operand if jnp.issubdtype(operand.dtype, jnp.floating) else ~operand
-    negative = jnp.signbit(operand).astype(jnp.int32)  # top_k puts 0.0 before -0.0
-    ordered = _sort(descending, negative, operand, positions, dimension=axis, num_keys=2)[2:]
+    rank = operand
+    if jnp.issubdtype(operand.dtype, jnp.floating):  # by their bits: 0.0 before -0.0, NaN by sign
+        rank = lax.bitcast_convert_type(operand, jnp.dtype(f"int{8 * operand.dtype.itemsize}"))
+        rank = jnp.where(rank < 0, rank ^ jnp.iinfo(rank.dtype).max, rank)
+    ordered = _sort(~rank, operand, positions, dimension=axis, num_keys=1)[1:]
     return [lax.slice_in_dim(x, 0, k, axis=axis) for x in ordered]
 
 
-STAND_INS: dict[str, Callable[..., Any]] = {
-    "cholesky": _cholesky,
-    "dot_general": _dot,
-    "scatter": functools.partial(_scatter, "set"),
-    "scatter-add": functools.partial(_scatter, "add"),
-    "scatter-mul": functools.partial(_scatter, "multiply"),
-    "sort": _sort,
-    "top_k": _top_k,
-    "triangular_solve": _triangular_solve,
+def _is_plain_precision(precision: Any) -> bool:
+    """A CPU ignores these. It does not ignore a named algorithm."""
+    return precision is None or all(
+        isinstance(p, lax.Precision) for p in jax.tree.leaves(precision)
+    )
+
+
+def _empty(equation: Any) -> str | None:
+    sizes = (variable.aval.size for variable in (*equation.invars, *equation.outvars))
+    return None if all(sizes) else f"{equation.primitive.name} has an empty array"
+
+
+def _narrowing(equation: Any) -> str | None:
+    *operands, result = (v.aval.dtype for v in (*equation.invars, *equation.outvars))
+    if any(jnp.promote_types(dtype, result) != result for dtype in operands):
+        return f"dot_general narrows its operands to {result}"
+    return None
+
+
+RULES: Rules = {
+    "cholesky": Rule("", {}, FLOATS, _empty, _cholesky),
+    "dot_general": Rule(
+        "dimension_numbers preferred_element_type",
+        {"precision": _is_plain_precision},
+        NUMBERS,
+        _narrowing,
+        _dot,
+    ),
+    "scatter": scatter_rule(None, functools.partial(_scatter, "set")),
+    "scatter-add": scatter_rule("add", functools.partial(_scatter, "add")),
+    "scatter-mul": scatter_rule("mul", functools.partial(_scatter, "multiply")),
+    "sort": Rule("dimension num_keys", {"is_stable": bool}, PLAIN, _empty, _sort),
+    "top_k": Rule("k axis", {"is_stable": bool}, NUMBERS, _empty, _top_k),
+    # Conjugation does nothing to the real numbers that are admitted.
+    "triangular_solve": Rule(
+        "left_side lower transpose_a conjugate_a unit_diagonal",
+        {},
+        FLOATS,
+        _empty,
+        _triangular_solve,
+    ),
 }

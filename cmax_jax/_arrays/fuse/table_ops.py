@@ -12,8 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax import lax
 
+from cmax_jax._arrays.fuse.admission import NATIVE, Rules, scatter_rule
 from cmax_jax._arrays.fuse.kernel import stored
-from cmax_jax._arrays.fuse.rewrite import StandIns
 
 
 def _gather(operand: jax.Array, indices: jax.Array, **params: Any) -> jax.Array:
@@ -76,12 +76,13 @@ def _scatter(
     return lax.fori_loop(jnp.uint32(0), jnp.uint32(math.prod(batch)), write, operand)
 
 
-STAND_INS: StandIns = {
-    "optimization_barrier": lambda *arrays: [stored(array) for array in arrays],
-    "gather": _gather,
-    "scatter": functools.partial(_scatter, lambda old, new: new),
-    "scatter-add": functools.partial(_scatter, jnp.add),
-    "scatter-max": functools.partial(_scatter, jnp.maximum),
-    "scatter-min": functools.partial(_scatter, jnp.minimum),
-    "scatter-mul": functools.partial(_scatter, jnp.multiply),
+RULES: Rules = {
+    "optimization_barrier": NATIVE["optimization_barrier"]._replace(
+        stand_in=lambda *arrays: [stored(array) for array in arrays]
+    ),
+    "gather": NATIVE["gather"]._replace(stand_in=_gather),
+    "scatter": scatter_rule(None, functools.partial(_scatter, lambda old, new: new)),
+    "scatter-add": scatter_rule("add", functools.partial(_scatter, jnp.add)),
+    "scatter-min": scatter_rule("min", functools.partial(_scatter, jnp.minimum)),
+    "scatter-mul": scatter_rule("mul", functools.partial(_scatter, jnp.multiply)),
 }
