@@ -22,10 +22,10 @@ from cmax_jax._robot.readings import from_json
 from cmax_jax._robot.saving import load_memory, save_memory
 from cmax_jax._rollout.loop import Outcome, Trajectory, Trial
 from cmax_jax._rollout.rollout import rollout, rollout_batch
-from cmax_jax._search.algorithm1_search import SearchResult, search
 from cmax_jax._search.checker import Finding, check_model
 from cmax_jax._search.exact import cost_to_go
 from cmax_jax._search.model import Model
+from cmax_jax._search.single_search import SearchResult, search
 from cmax_jax._search.status import Status
 
 __all__ = [

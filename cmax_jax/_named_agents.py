@@ -20,7 +20,7 @@ from cmax_jax._parts.kernel_values import KernelValues
 from cmax_jax._parts.mlp_values import MLPValues
 from cmax_jax._parts.q_values import NetworkQ, TableQ
 from cmax_jax._parts.responses import Penalize, Redirect, Reprice
-from cmax_jax._parts.tables import TableValues
+from cmax_jax._parts.table_values import TableValues
 from cmax_jax._search.algorithm1_search import usable_expansions
 from cmax_jax._search.cache import Successors
 from cmax_jax._search.model import CheckedModel, Model

@@ -16,10 +16,11 @@ from cmax_jax._agents.parts import Edges, Response, Surprise, Targets, Values
 from cmax_jax._arrays import trees, wide
 from cmax_jax._arrays.types import PyTree, Scalar, State
 from cmax_jax._arrays.wide import Wide
-from cmax_jax._search.algorithm1_search import Lookahead, backtrack, describe, grow
+from cmax_jax._search.algorithm1_search import Lookahead, grow
 from cmax_jax._search.cache import Successors, Transitions
-from cmax_jax._search.frontier import Vertex
+from cmax_jax._search.closed_list import backtrack
 from cmax_jax._search.model import CheckedModel
+from cmax_jax._search.nodes import Vertex, describe
 from cmax_jax._search.status import Status, first_status
 
 PLAN_SHOWN = 32
@@ -89,14 +90,18 @@ class Planner:
             (context.active & (found.value.high > self.give_up_above), Status.NO_PATH),
         )
         simulated = learnt.transitions.simulated - before
-        plan = backtrack(found, min(self.expansions, PLAN_SHOWN))[0].vertex.state
+        plan = backtrack(found.closed, found.best, min(self.expansions, PLAN_SHOWN))[0].vertex.state
         predicted = trees.take(successors, (0, found.action))
         return learnt, found, ActInfo(status, found.value.high, plan, predicted, simulated)
 
     def observe(self, learnt: Learnt, context: Context, move: Move) -> tuple[Learnt, ObserveInfo]:
         """Compares a move with the model, responds, and then replays if Algorithm 3 applies."""
         model, before = self.model, learnt.transitions.simulated
-        transitions, predicted = self.successors.predict(model, learnt.transitions, context, move)
+        transitions, predicted = learnt.transitions, move.predicted
+        if predicted is None:
+            transitions, predicted = self.successors.predict(
+                model, transitions, context.params, move.state, move.action, context.active
+            )
         broken = ~trees.is_finite(predicted)
         context = context._replace(active=context.active & ~broken)
         wrong = context.active & self.differ(predicted, move.next_state)

@@ -15,7 +15,7 @@ from cmax_jax._agents.algorithm2_planner import PLAN_SHOWN, Learnt, Planner
 from cmax_jax._arrays import trees, wide
 from cmax_jax._arrays.lanes import update_if_any
 from cmax_jax._arrays.types import State
-from cmax_jax._search.algorithm1_search import backtrack
+from cmax_jax._search.closed_list import backtrack
 from cmax_jax._search.model import CheckedModel
 from cmax_jax._search.status import Status
 
@@ -72,7 +72,7 @@ class PlanKeeper:
             learnt, found, info = self.planner.decide(
                 learnt, context._replace(active=needed), state
             )
-            path, moves = backtrack(found, len(route.actions))
+            path, moves = backtrack(found.closed, found.best, len(route.actions))
             rest = wide.subtract(trees.repeat(found.value, len(route.actions)), path.g).high
             complete = found.best.vertex.terminal & (info.status == Status.RUNNING)
             fresh = Route(
@@ -92,7 +92,12 @@ class PlanKeeper:
         action, value = trees.take((route.actions, route.values), route.position)
         ahead = jnp.arange(1, 1 + min(len(route.actions), PLAN_SHOWN), dtype=jnp.int32)
         transitions, predicted = self.planner.successors.predict(
-            self.model, learnt.transitions, context, Move(state, jnp.maximum(action, 0), state)
+            self.model,
+            learnt.transitions,
+            context.params,
+            state,
+            jnp.maximum(action, 0),
+            context.active,
         )
         plan = trees.take(route.states, route.position + ahead)
         info = ActInfo(status, value, plan, predicted, transitions.simulated - before)

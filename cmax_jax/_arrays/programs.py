@@ -34,7 +34,7 @@ class Program(NamedTuple):
             consts = [next(given) if isinstance(c, jax.core.Tracer) else c for c in traced.consts]
             return jax.core.eval_jaxpr(traced.jaxpr, consts, *given)
 
-        return Program(jax.make_jaxpr(reopened)(*captured, *leaves), captured + leaves, result)
+        return Program(jax.make_jaxpr(reopened)(*captured, *leaves), [*captured, *leaves], result)
 
     def flat(self, *inputs: jax.Array) -> Arrays:
         """The leaves of the result for these inputs."""

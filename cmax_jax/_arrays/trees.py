@@ -51,6 +51,11 @@ def merge_leading(tree: T) -> T:
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), tree)
 
 
+def transposed(tree: T) -> T:
+    """Leaves `[m, n, ...]` as `[n, m, ...]`."""
+    return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), tree)
+
+
 def computed_once(tree: T) -> T:
     """Stops XLA from repeating the work behind these arrays inside each of their consumers."""
     if jax.default_backend() != "cpu":

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from cmax_jax._agents.agent import Context
 from cmax_jax._agents.parts import Targets
 from cmax_jax._arrays import checks, trees, wide
+from cmax_jax._arrays.table import Table, largest_of_equals
 from cmax_jax._arrays.types import PyTree, Scalar, State
 from cmax_jax._arrays.wide import Wide
-from cmax_jax._parts.tables import Table, largest_of_equals
 from cmax_jax._search.model import CheckedModel
 
 

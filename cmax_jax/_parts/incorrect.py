@@ -11,8 +11,8 @@ from jax.typing import ArrayLike
 from cmax_jax._agents.agent import Move
 from cmax_jax._arrays import checks, trees
 from cmax_jax._arrays.lanes import while_any
+from cmax_jax._arrays.table import Table
 from cmax_jax._arrays.types import PyTree, Scalar, State
-from cmax_jax._parts.tables import Table
 from cmax_jax._search.model import CheckedModel
 
 _BLOCK = 16

@@ -11,9 +11,9 @@ from jax.typing import ArrayLike
 from cmax_jax._agents.agent import Context
 from cmax_jax._agents.parts import Targets
 from cmax_jax._arrays import checks, trees, wide
+from cmax_jax._arrays.table import largest_of_equals
 from cmax_jax._arrays.types import PyTree, Scalar, State
 from cmax_jax._arrays.wide import Wide
-from cmax_jax._parts.tables import largest_of_equals
 from cmax_jax._search.model import CheckedModel
 
 

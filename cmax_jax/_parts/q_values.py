@@ -12,10 +12,10 @@ from cmax_jax._agents.agent import Context
 from cmax_jax._agents.algorithm3_replay import Buffer, Replay
 from cmax_jax._agents.q_learning import Experience, Options
 from cmax_jax._arrays import trees
+from cmax_jax._arrays.table import Table
 from cmax_jax._arrays.types import PyTree, Scalar
 from cmax_jax._parts.mlp_values import MLPValues
 from cmax_jax._parts.network import Trained
-from cmax_jax._parts.tables import Table
 from cmax_jax._search.model import CheckedModel
 
 

@@ -11,7 +11,6 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cmax_jax._agents.agent import Context, Move
 from cmax_jax._arrays import hashing, trees
 from cmax_jax._arrays.lanes import map_where, update_if_any
 from cmax_jax._arrays.types import PyTree, State
@@ -87,17 +86,20 @@ class Successors:
         return update_if_any(missing, fill, (store, trees.take(cache.successors, slots)))
 
     def predict(
-        self, model: CheckedModel, store: Transitions, context: Context, move: Move
+        self,
+        model: CheckedModel,
+        store: Transitions,
+        params: PyTree,
+        state: State,
+        action: jax.Array,
+        wanted: jax.Array,
     ) -> tuple[Transitions, State]:
         """Where the model says that one move ends."""
-        if move.predicted is not None:
-            return store, move.predicted
         if store.cache is None:
-            store = store._replace(simulated=store.simulated + context.active.astype(jnp.int32))
-            return store, model.step(context.params, move.state, move.action)
-        states, wanted = trees.repeat((move.state, context.active), 1)
-        store, successors = self.expand(model, store, context.params, states, wanted)
-        return store, trees.take(successors, (0, move.action))
+            store = store._replace(simulated=store.simulated + wanted.astype(jnp.int32))
+            return store, model.step(params, state, action)
+        store, successors = self.expand(model, store, params, *trees.repeat((state, wanted), 1))
+        return store, trees.take(successors, (0, action))
 
 
 def _insert(

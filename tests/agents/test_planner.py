@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import cmax_jax as cx
-from cmax_jax._search import frontier
+from cmax_jax._search import open_list
 from tests import graphs, oracles
 from tests.graphs import STATES
 
@@ -53,14 +53,14 @@ def test_cmax_equals_the_oracle(dense, expansions, penalty, strict):
 
 
 def test_the_indexed_frontier_and_a_tiny_cache_change_nothing(monkeypatch):
-    monkeypatch.setattr(frontier, "FLAT_LIMIT", 0)
+    monkeypatch.setattr(open_list, "FLAT_LIMIT", 0)
     assert_equals_oracle(cx.cmax(graphs.model(), 6, 1e9, cache=8), 6, 1e9)
 
 
 def test_cmax_equals_the_oracle_with_x64(monkeypatch):
     with jax.enable_x64():
         assert_equals_oracle(cx.cmax(graphs.model(False), 4, 1e9, capacity=STATES), 4, 1e9)
-        monkeypatch.setattr(frontier, "FLAT_LIMIT", 0)
+        monkeypatch.setattr(open_list, "FLAT_LIMIT", 0)
         assert_equals_oracle(cx.cmax(graphs.model(), 4, 1e9, cache=16), 4, 1e9)
 
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import cmax_jax as cx
-from cmax_jax._search import frontier
+from cmax_jax._search import open_list
 from tests import graphs, oracles
 
 
@@ -16,7 +16,7 @@ from tests import graphs, oracles
 )
 def test_search_equals_plain_a_star(expansions, indexed, monkeypatch, strict):
     if indexed:
-        monkeypatch.setattr(frontier, "FLAT_LIMIT", 0)
+        monkeypatch.setattr(open_list, "FLAT_LIMIT", 0)
     states = 300
     cases = [graphs.random_graph(seed, safe=seed % 3 > 0, states=states) for seed in range(30)]
     trials = graphs.trials(cases)

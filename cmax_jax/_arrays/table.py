@@ -1,18 +1,14 @@
-"""Tables with a row for each state, and the cost-to-go stored in one."""
+"""A table with a row for each key."""
 
-import dataclasses
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from cmax_jax._agents.agent import Context
-from cmax_jax._agents.parts import Targets
 from cmax_jax._arrays import hashing, trees, wide
 from cmax_jax._arrays.lanes import update_if_any
-from cmax_jax._arrays.types import PyTree, State
+from cmax_jax._arrays.types import PyTree
 from cmax_jax._arrays.wide import Wide
-from cmax_jax._search.model import CheckedModel
 
 _MAX_PAIRWISE = 512
 """Up to this many rows, comparing all pairs is as fast as a sort, and lets a loop be one kernel."""
@@ -46,35 +42,6 @@ class Table(NamedTuple):
             return Table(trees.put(old, where, rows, mask & fits), index), (mask & ~fits).any()
 
         return update_if_any(mask, store, (self, jnp.bool_(False)))
-
-
-@dataclasses.dataclass(frozen=True)
-class TableValues:
-    """Exact cost-to-go: the heuristic until a search has expanded the state."""
-
-    capacity: int
-    is_table = True
-
-    def init(self, model: CheckedModel, context: Context, start: State) -> Table:
-        """A table in which NaN stands for the heuristic."""
-        blank = jnp.full(2, jnp.nan, float)
-        return Table.empty(model.key(start), blank, model.num_states, self.capacity)
-
-    def read(self, model: CheckedModel, store: Table, goal: PyTree, state: State) -> Wide:
-        """The cost-to-go of one state."""
-        high, low = store.read(model.key(state))
-        initial = wide.widen(model.heuristic(goal, state))
-        return trees.select(jnp.isnan(high), initial, Wide(high, low))
-
-    def update(
-        self, model: CheckedModel, store: Table, targets: Targets
-    ) -> tuple[Table, jax.Array]:
-        """Stores the targets."""
-        states, values, mask = trees.merge_leading((targets.states, targets.values, targets.mask))
-        keys = jax.vmap(model.key)(states)
-        if len(targets.mask) > 1:  # one closed list has no repeats, but several may
-            mask = largest_of_equals(keys, values, mask)
-        return store.write(keys, jnp.stack(values, axis=-1), mask)
 
 
 def largest_of_equals(keys: jax.Array, values: Wide, mask: jax.Array) -> jax.Array:
