@@ -3,8 +3,9 @@
 The names below are the whole public interface.
 """
 
-from cmax_jax._agents.agent import ActInfo, Agent, Memory, ObserveInfo
+from cmax_jax._agents.agent import Agent
 from cmax_jax._agents.algorithm3_replay import Replay
+from cmax_jax._agents.policy import ActInfo, Memory, ObserveInfo
 from cmax_jax._arrays.fuse.report import Kernel, kernels
 from cmax_jax._arrays.fuse.simulator import fuse
 from cmax_jax._experiments.domain import Domain
@@ -16,14 +17,17 @@ from cmax_jax._parts.incorrect import Hyperspheres
 from cmax_jax._parts.kernel_values import KernelValues
 from cmax_jax._parts.mlp_values import MLPValues
 from cmax_jax._parts.network import Network
-from cmax_jax._robot.execute import Report, Robot, RobotFault, Step, execute
+from cmax_jax._parts.own import IncorrectSet, Values
+from cmax_jax._robot.execute import Report, RobotFault, Step, execute
 from cmax_jax._robot.process import ProcessRobot
 from cmax_jax._robot.readings import from_json
+from cmax_jax._robot.robot import MoveFailed, Robot
 from cmax_jax._robot.saving import load_memory, save_memory
-from cmax_jax._rollout.loop import Outcome, Trajectory, Trial
+from cmax_jax._rollout.records import Outcome, Trajectory, Trial
 from cmax_jax._rollout.rollout import rollout, rollout_batch
-from cmax_jax._search.checker import Finding, check_model
+from cmax_jax._search.checker import check_model
 from cmax_jax._search.exact import cost_to_go
+from cmax_jax._search.finding import Finding
 from cmax_jax._search.model import Model
 from cmax_jax._search.single_search import SearchResult, search
 from cmax_jax._search.status import Status
@@ -36,11 +40,13 @@ __all__ = [
     "Domain",
     "Finding",
     "Hyperspheres",
+    "IncorrectSet",
     "Kernel",
     "KernelValues",
     "MLPValues",
     "Memory",
     "Model",
+    "MoveFailed",
     "NeighborCorrection",
     "Network",
     "NetworkCorrection",
@@ -56,6 +62,7 @@ __all__ = [
     "Step",
     "Trajectory",
     "Trial",
+    "Values",
     "adaptive",
     "check_model",
     "cmax",

@@ -7,7 +7,8 @@ from cmax_jax._agents.adaptive import Adaptive
 from cmax_jax._agents.agent import Agent
 from cmax_jax._agents.algorithm2_planner import Planner
 from cmax_jax._agents.algorithm3_replay import Replay
-from cmax_jax._agents.parts import Response
+from cmax_jax._agents.history import History
+from cmax_jax._agents.parts import Response, ValueStore
 from cmax_jax._agents.plan_keeper import PlanKeeper
 from cmax_jax._agents.q_learning import QLearner, QValues
 from cmax_jax._arrays import checks
@@ -15,9 +16,10 @@ from cmax_jax._arrays.types import Scalar
 from cmax_jax._parts.barriers import Avoid, Barriers
 from cmax_jax._parts.cell_values import CellValues
 from cmax_jax._parts.corrections import NeighborCorrection, NetworkCorrection
-from cmax_jax._parts.incorrect import ExactSet, Hyperspheres
+from cmax_jax._parts.incorrect import ExactSet, Hyperspheres, NotedSet
 from cmax_jax._parts.kernel_values import KernelValues
 from cmax_jax._parts.mlp_values import MLPValues
+from cmax_jax._parts.own import IncorrectSet, OwnSet, OwnValues, Values, check_protocol
 from cmax_jax._parts.q_values import NetworkQ, TableQ
 from cmax_jax._parts.responses import Penalize, Redirect, Reprice
 from cmax_jax._parts.table_values import TableValues
@@ -30,7 +32,8 @@ MAX_PENALTY = 1e12
 MAX_CAPACITY = 2**28
 DEFAULT_CAPACITY = 2**16
 
-ValueKind = MLPValues | KernelValues | CellValues
+ValueKind = MLPValues | KernelValues | CellValues | Values
+SetKind = Hyperspheres | IncorrectSet
 
 
 def cmax(
@@ -38,7 +41,7 @@ def cmax(
     expansions: int = 5,
     penalty: Scalar = 1e9,
     *,
-    incorrect: Hyperspheres | None = None,
+    incorrect: SetKind | None = None,
     values: ValueKind | None = None,
     replay: Replay | None = None,
     capacity: int = DEFAULT_CAPACITY,
@@ -56,10 +59,13 @@ def cmax(
         expansions: K, the most states that a search expands.
         penalty: The cost of a move known to be wrong, at most 1e12. It should exceed the cost of
             any path. `inf` forbids such moves.
-        incorrect: The set of wrong moves. An exact set if omitted.
-        values: The cost-to-go. An exact table if omitted.
+        incorrect: The set of wrong moves: `Hyperspheres`, or your own `IncorrectSet`. An exact
+            set if omitted.
+        values: The cost-to-go: one of the library's, or your own `Values`. An exact table if
+            omitted.
         replay: Further updates of the values after each move.
         capacity: The most states in each hashed table. Dense tables ignore it.
+            Moves that failed get a 64th of it, but at least 1,024 states.
         cache: How many states' successors to remember. Worth it when `model.step` is expensive.
         give_up_above: Report `NO_PATH` once the best plan's value exceeds this. Otherwise a search
             only proves a goal unreachable when K covers all the reachable states.
@@ -71,7 +77,7 @@ def cmax(
     penalize = _penalize(penalty, incorrect, capacity)
     response: Response = Avoid(penalize, barriers) if barriers else penalize
     planner = _planner(model, expansions, response, values, replay, capacity, cache, give_up_above)
-    return Agent(PlanKeeper(planner) if keep_plan else planner)
+    return Agent(PlanKeeper(planner) if keep_plan else planner, capacity)
 
 
 def rtaa(
@@ -96,14 +102,14 @@ def rtaa(
     )
     response: Response = correction or Redirect(ExactSet(capacity))
     planner = _planner(model, expansions, response, values, replay, capacity, cache, give_up_above)
-    return Agent(PlanKeeper(planner) if keep_plan else planner)
+    return Agent(PlanKeeper(planner) if keep_plan else planner, capacity)
 
 
 def cmaxpp(
     model: Model,
     expansions: int = 5,
     *,
-    incorrect: Hyperspheres | None = None,
+    incorrect: SetKind | None = None,
     values: ValueKind | None = None,
     replay: Replay | None = None,
     capacity: int = DEFAULT_CAPACITY,
@@ -115,7 +121,8 @@ def cmaxpp(
     of `cmax`.
     """
     response = Reprice(_incorrect_set(incorrect, capacity))
-    return Agent(_planner(model, expansions, response, values, replay, capacity, cache, math.inf))
+    planner = _planner(model, expansions, response, values, replay, capacity, cache, math.inf)
+    return Agent(planner, capacity)
 
 
 def adaptive(
@@ -125,7 +132,7 @@ def adaptive(
     *,
     slack: Scalar = 4.0,
     decay: Scalar = 0.5,
-    incorrect: Hyperspheres | None = None,
+    incorrect: SetKind | None = None,
     values: ValueKind | None = None,
     replay: Replay | None = None,
     capacity: int = DEFAULT_CAPACITY,
@@ -141,7 +148,7 @@ def adaptive(
     response = _penalize(penalty, incorrect, capacity)
     cautious = _planner(model, expansions, response, values, replay, capacity, cache, math.inf)
     bold = dataclasses.replace(cautious, response=Reprice(response.incorrect))
-    return Agent(Adaptive(cautious, bold, slack, decay))
+    return Agent(Adaptive(cautious, bold, slack, decay), capacity)
 
 
 def q_learning(
@@ -174,7 +181,9 @@ def q_learning(
     checks.check_instance("values", values, MLPValues, type(None))
     checks.check_instance("replay", replay, Replay if values else type(None))
     store: QValues = NetworkQ(values, replay, polyak) if values and replay else TableQ(capacity)
-    return Agent(QLearner(CheckedModel(model), store, epsilon, threshold, Successors(cache)))
+    return Agent(
+        QLearner(CheckedModel(model), store, epsilon, threshold, Successors(cache)), capacity
+    )
 
 
 def _check_sizes(capacity: int, cache: int) -> None:
@@ -182,12 +191,22 @@ def _check_sizes(capacity: int, cache: int) -> None:
     checks.check_count("cache", cache, least=0, most=MAX_CAPACITY)
 
 
-def _incorrect_set(incorrect: Hyperspheres | None, capacity: int) -> ExactSet | Hyperspheres:
-    checks.check_instance("incorrect", incorrect, Hyperspheres, type(None))
-    return incorrect or ExactSet(capacity)
+def _incorrect_set(incorrect: SetKind | None, capacity: int) -> NotedSet:
+    if incorrect is None or isinstance(incorrect, Hyperspheres):
+        return incorrect or ExactSet(capacity)
+    check_protocol("incorrect", incorrect, IncorrectSet, Hyperspheres)
+    checks.check_count("capacity", capacity)
+    return OwnSet(incorrect, History.room(capacity))
 
 
-def _penalize(penalty: Scalar, incorrect: Hyperspheres | None, capacity: int) -> Penalize:
+def _value_store(values: ValueKind | None, capacity: int) -> ValueStore:
+    if values is None or isinstance(values, MLPValues | KernelValues | CellValues):
+        return values or TableValues(capacity)
+    check_protocol("values", values, Values, CellValues, KernelValues, MLPValues)
+    return OwnValues(values)
+
+
+def _penalize(penalty: Scalar, incorrect: SetKind | None, capacity: int) -> Penalize:
     checks.check_number("penalty", penalty, infinite=True, most=MAX_PENALTY)
     return Penalize(_incorrect_set(incorrect, capacity), penalty)
 
@@ -205,16 +224,16 @@ def _planner(
     checked = CheckedModel(model)
     _check_sizes(capacity, cache)
     checks.check_number("give_up_above", give_up_above, infinite=True)
-    checks.check_instance("values", values, MLPValues, KernelValues, CellValues, type(None))
+    store = _value_store(values, capacity)
     checks.check_instance("replay", replay, Replay, type(None))
-    if values is not None and not values.is_table and replay is None:
+    if not store.is_table and replay is None:
         raise ValueError(f"values={type(values).__name__} learns from replay: pass replay=Replay()")
-    if replay is not None and replay.achieved_goal and not isinstance(values, MLPValues):
+    if replay is not None and replay.achieved_goal and not isinstance(store, MLPValues | OwnValues):
         raise ValueError("replay with hindsight goals needs values that see the goal: MLPValues")
     return Planner(
         model=checked,
         expansions=usable_expansions(checked, expansions),
-        values=values or TableValues(capacity),
+        values=store,
         response=response,
         replay=replay,
         successors=Successors(cache),

@@ -6,8 +6,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cmax_jax._agents.agent import ActInfo, Context, Move, ObserveInfo
 from cmax_jax._agents.algorithm2_planner import Learnt, Planner
+from cmax_jax._agents.history import Move, Verdicts
+from cmax_jax._agents.policy import ActInfo, Context, ObserveInfo
 from cmax_jax._arrays import trees
 from cmax_jax._arrays.types import Scalar, State
 from cmax_jax._search.model import CheckedModel
@@ -72,9 +73,26 @@ class Adaptive:
         cautious, safe = self.cautious.observe(known.cautious, context, move)
         bold, info = self.bold.observe(known.bold, context, move._replace(predicted=safe.predicted))
         arrived = context.active & self.model.is_goal(context.goal, move.next_state)
+        arrived &= ~jnp.asarray(move.failed)
         info = dataclasses.replace(
             info,
             status=first_status((safe.status != Status.RUNNING, safe.status), (True, info.status)),
             simulated=safe.simulated + info.simulated,
         )
         return Both(cautious, bold, known.slack * jnp.where(arrived, self.decay, 1)), info
+
+    def retarget(self, known: Both, context: Context, start: State, news: Verdicts | None) -> Both:
+        """A new task begins with the first β again."""
+        cautious = self.cautious.retarget(known.cautious, context, start, news)
+        bold = self.bold.retarget(known.bold, context, start, news)
+        return Both(cautious, bold, jnp.asarray(self.slack, float))
+
+    def is_wrong(self, known: Both, state: State) -> jax.Array:
+        """Both have seen the same moves."""
+        return self.cautious.is_wrong(known.cautious, state)
+
+    def value(self, known: Both, context: Context, state: State) -> jax.Array:
+        """That of the planner whose values it would trust."""
+        safe = self.cautious.value(known.cautious, context, state)
+        bold = self.bold.value(known.bold, context, state)
+        return jnp.where(safe <= (1 + known.slack) * bold, safe, bold)

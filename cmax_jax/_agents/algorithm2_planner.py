@@ -10,10 +10,12 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cmax_jax._agents.agent import ActInfo, Context, Move, ObserveInfo
 from cmax_jax._agents.algorithm3_replay import Replay
-from cmax_jax._agents.parts import Edges, Response, Surprise, Targets, Values
+from cmax_jax._agents.history import Move, Verdicts
+from cmax_jax._agents.parts import Edges, Response, Surprise, Targets, ValueStore
+from cmax_jax._agents.policy import ActInfo, Context, ObserveInfo
 from cmax_jax._arrays import trees, wide
+from cmax_jax._arrays.lanes import while_any
 from cmax_jax._arrays.types import PyTree, Scalar, State
 from cmax_jax._arrays.wide import Wide
 from cmax_jax._search.algorithm1_search import Lookahead, grow
@@ -41,7 +43,7 @@ class Planner:
 
     model: CheckedModel
     expansions: int
-    values: Values
+    values: ValueStore
     response: Response
     replay: Replay | None
     successors: Successors
@@ -104,15 +106,8 @@ class Planner:
             )
         broken = ~trees.is_finite(predicted)
         context = context._replace(active=context.active & ~broken)
-        wrong = context.active & self.differ(predicted, move.next_state)
-
-        def cost_to_go() -> Wide:
-            cost = wide.widen(model.cost(context.params, move.state, move.action))
-            rest = self._vertex(learnt, context.goal, move.next_state).value
-            return trees.select(jnp.isinf(rest.high), rest, wide.add(rest, cost))
-
-        surprise = Surprise(move, predicted, wrong, cost_to_go)
-        response, full = self.response.learn(model, learnt.response, context, surprise)
+        wrong = context.active & (self.differ(predicted, move.next_state) | move.failed)
+        response, full = self._respond(learnt, context, move._replace(predicted=predicted), wrong)
         learnt = learnt._replace(response=response, transitions=transitions)
         status = first_status((broken, Status.NON_FINITE), (full, Status.MEMORY_FULL))
         if self.replay:
@@ -121,6 +116,51 @@ class Planner:
                 buffer, context, self._improve, (learnt._replace(replay=buffer), status)
             )
         return learnt, ObserveInfo(status, wrong, predicted, learnt.transitions.simulated - before)
+
+    def retarget(
+        self, learnt: Learnt, context: Context, start: State, news: Verdicts | None
+    ) -> Learnt:
+        """Keeps the wrong moves and the visited states. New params also empty the cache."""
+        fresh = self.init(context, start)
+        if news is None:
+            fresh = fresh._replace(response=learnt.response, transitions=learnt.transitions)
+        elif not self.response.holds_predictions:
+            relearnt, whole = self._relearn(fresh, context, news)
+            fresh = fresh._replace(response=trees.select(whole, relearnt, learnt.response))
+        return fresh._replace(response=self.response.retarget(fresh.response), replay=learnt.replay)
+
+    def is_wrong(self, learnt: Learnt, state: State) -> jax.Array:
+        """Which moves are in the incorrect set."""
+        return self.response.is_wrong(self.model, learnt.response, state)
+
+    def value(self, learnt: Learnt, context: Context, state: State) -> jax.Array:
+        """V of one state."""
+        return self._vertex(learnt, context.goal, state).value.high
+
+    def _respond(
+        self, learnt: Learnt, context: Context, move: Move, wrong: jax.Array
+    ) -> tuple[PyTree, jax.Array]:
+        def cost_to_go() -> Wide:
+            cost = wide.widen(self.model.cost(context.params, move.state, move.action))
+            return wide.add_to_any(self._vertex(learnt, context.goal, move.next_state).value, cost)
+
+        surprise = Surprise(move, wrong, cost_to_go)
+        return self.response.learn(self.model, learnt.response, context, surprise)
+
+    def _relearn(self, fresh: Learnt, context: Context, news: Verdicts) -> tuple[PyTree, jax.Array]:
+        """The response to the moves that are still wrong, and whether it has them all."""
+
+        def learn(loop: tuple[jax.Array, PyTree, jax.Array]) -> tuple[jax.Array, PyTree, jax.Array]:
+            row, response, whole = loop
+            move, wrong = trees.take((news.moves, news.wrong), row)
+            wrong &= row < news.size
+            response, full = self._respond(
+                fresh._replace(response=response), context._replace(active=wrong), move, wrong
+            )
+            return row + 1, response, whole & ~full
+
+        start = jnp.int32(0), fresh.response, news.complete
+        return while_any(lambda loop: loop[0] < news.size, learn, start)[1:]
 
     def _improve(
         self, carry: tuple[Learnt, jax.Array], context: Context, goals: PyTree, roots: State
@@ -142,7 +182,7 @@ class Planner:
         model = self.model
 
         def edges_from(goal: PyTree, state: State, successors: State) -> tuple[Vertex, Wide]:
-            costs = wide.widen(model.each_action(model.cost, context.params, state))
+            costs = wide.widen(context.costs(model, state))
             edges = self.response.revise(model, learnt.response, state, Edges(successors, costs))
             vertices = jax.vmap(functools.partial(self._vertex, learnt, goal))(edges.successors)
             return _with_shortcuts(vertices, edges.to_goal), edges.costs

@@ -7,8 +7,8 @@ from typing import NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from cmax_jax._agents.agent import Context
-from cmax_jax._arrays import checks, trees
+from cmax_jax._agents.policy import Context
+from cmax_jax._arrays import checks, meshes, trees
 from cmax_jax._arrays.types import PyTree, Scalar, State
 
 Carry = TypeVar("Carry")
@@ -72,6 +72,7 @@ class Replay:
         def update(carry: Carry, key: jax.Array) -> tuple[Carry, None]:
             return improve(carry, context, *self._sample(buffer, key, context.goal, state_of)), None
 
+        carry = meshes.stable(lambda carry: update(carry, context.key), carry)
         return jax.lax.scan(update, carry, jax.random.split(context.key, self.updates))[0]
 
     def _sample(

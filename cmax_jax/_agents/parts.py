@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from cmax_jax._agents.agent import Context, Move
+from cmax_jax._agents.history import Move
+from cmax_jax._agents.policy import Context
 from cmax_jax._arrays import trees
 from cmax_jax._arrays.types import PyTree, Scalar, State
 from cmax_jax._arrays.wide import Wide
@@ -28,7 +29,7 @@ class Targets(NamedTuple):
         return trees.merge_leading((self.states, residuals, self.mask & jnp.isfinite(residuals)))
 
 
-class Values(Protocol):
+class ValueStore(Protocol):
     """How far is the goal from here?"""
 
     @property
@@ -56,14 +57,17 @@ class Edges(NamedTuple):
 class Surprise(NamedTuple):
     """An executed move beside what the model said of it."""
 
-    move: Move
-    predicted: State
+    move: Move  # with its prediction
     wrong: jax.Array
     cost_to_go: Callable[[], Wide]  # the move's cost plus V of the state really reached
 
 
 class Response(Protocol):
     """What is done about moves that the model got wrong?"""
+
+    @property
+    def holds_predictions(self) -> bool:
+        """Whether its store is worthless once the model's params change."""
 
     def init(self, model: CheckedModel, context: Context, start: State) -> PyTree:
         """A store that knows of no wrong move."""
@@ -78,3 +82,9 @@ class Response(Protocol):
         self, model: CheckedModel, store: Any, context: Context, surprise: Surprise
     ) -> tuple[Any, jax.Array]:
         """The store after a move, and whether it ran out of room."""
+
+    def is_wrong(self, model: CheckedModel, store: Any, state: State) -> jax.Array:
+        """`bool[A]`: which moves from one state are in its incorrect set, if it has one."""
+
+    def retarget(self, store: Any) -> Any:
+        """The store without what it learnt of the old goal."""

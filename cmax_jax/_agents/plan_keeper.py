@@ -10,8 +10,9 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cmax_jax._agents.agent import ActInfo, Context, Move, ObserveInfo
 from cmax_jax._agents.algorithm2_planner import PLAN_SHOWN, Learnt, Planner
+from cmax_jax._agents.history import Move, Verdicts
+from cmax_jax._agents.policy import ActInfo, Context, ObserveInfo
 from cmax_jax._arrays import trees, wide
 from cmax_jax._arrays.lanes import update_if_any
 from cmax_jax._arrays.types import State
@@ -80,7 +81,7 @@ class PlanKeeper:
                     lambda a, b: jnp.concatenate([a[None], b]), state, path.vertex.state
                 ),
                 actions=path.action,
-                values=jnp.append(info.value, rest[:-1]),
+                values=jnp.append(info.value, jnp.where(complete, rest[:-1], info.value)),
                 position=jnp.int32(0),
                 usable=jnp.where(complete, moves, 0),
             )
@@ -113,3 +114,18 @@ class PlanKeeper:
             usable=jnp.where(info.wrong, 0, known[1].usable),
         )
         return (learnt, route), info
+
+    def retarget(
+        self, known: tuple[Learnt, Route], context: Context, start: State, news: Verdicts | None
+    ) -> tuple[Learnt, Route]:
+        """As the planner does, and discards the plan."""
+        route = jax.tree.map(jnp.zeros_like, known[1])
+        return self.planner.retarget(known[0], context, start, news), route
+
+    def is_wrong(self, known: tuple[Learnt, Route], state: State) -> jax.Array:
+        """As the planner has it."""
+        return self.planner.is_wrong(known[0], state)
+
+    def value(self, known: tuple[Learnt, Route], context: Context, state: State) -> jax.Array:
+        """As the planner has it."""
+        return self.planner.value(known[0], context, state)

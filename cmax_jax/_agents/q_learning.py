@@ -6,7 +6,8 @@ from typing import Any, NamedTuple, Protocol
 import jax
 import jax.numpy as jnp
 
-from cmax_jax._agents.agent import ActInfo, Context, Move, ObserveInfo
+from cmax_jax._agents.history import Move, Verdicts
+from cmax_jax._agents.policy import ActInfo, Context, ObserveInfo
 from cmax_jax._arrays import trees
 from cmax_jax._arrays.types import PyTree, Scalar, State
 from cmax_jax._search.cache import Successors, Transitions
@@ -100,18 +101,35 @@ class QLearner:
         states = jax.tree.map(lambda *pair: jnp.stack(pair), move.state, move.next_state)
         transitions, options = self._options(before, context, states)
         experience = Experience(trees.take(options, 0), move.action, trees.take(options, 1))
-        store, full = self.values.learn(self.model, store, context, experience)
+        # A move that failed is no longer available, so it needs no Q-value.
+        learning = context._replace(active=context.active & ~jnp.asarray(move.failed))
+        store, full = self.values.learn(self.model, store, learning, experience)
         predicted = trees.take(experience.before.successors, move.action)
-        wrong = self.differ(predicted, move.next_state)
+        wrong = self.differ(predicted, move.next_state) | move.failed
         status = first_status((full, Status.MEMORY_FULL))
         simulated = transitions.simulated - before.simulated
         return (store, transitions), ObserveInfo(status, wrong, predicted, simulated)
+
+    def retarget(self, known: Any, context: Context, start: State, news: Verdicts | None) -> Any:
+        """Q-values are all about the goal, so only the cache can stay."""
+        store, transitions = self.init(context, start)
+        return store, known[1] if news is None else transitions
+
+    def is_wrong(self, known: Any, state: State) -> jax.Array:
+        """It has no incorrect set."""
+        return jnp.zeros(self.model.num_actions, bool)
+
+    def value(self, known: Any, context: Context, state: State) -> jax.Array:
+        """The least Q-value."""
+        options = trees.take(self._options(known[1], context, trees.repeat(state, 1))[1], 0)
+        q = self.values.read(self.model, known[0], context.goal, options)
+        return jnp.where(self.model.is_goal(context.goal, state), 0, q.min())
 
     def _options(
         self, transitions: Transitions, context: Context, states: State
     ) -> tuple[Transitions, Options]:
         model = self.model
-        costs = jax.vmap(lambda state: model.each_action(model.cost, context.params, state))(states)
+        costs = jax.vmap(lambda state: context.costs(model, state))(states)
         wanted = jnp.broadcast_to(context.active, len(costs))
         transitions, successors = self.successors.expand(
             model, transitions, context.params, states, wanted

@@ -53,6 +53,15 @@ def check_instance(name: str, value: Any, *kinds: type) -> None:
         raise TypeError(f"{name} must be {expected}, got {type(value).__name__}")
 
 
+def checked_scalar(name: str, result: Any, dtype: Any) -> jax.Array:
+    """What the user's function `name` returned, or their argument `name`, as one number or flag."""
+    if not isinstance(result, jax.Array | np.ndarray | np.generic | int | float):
+        raise TypeError(f"{name} must be a scalar, got {type(result).__name__}")
+    if jnp.shape(result) != ():
+        raise ValueError(f"{name} must be a scalar, got shape {jnp.shape(result)}")
+    return jnp.asarray(result, dtype)
+
+
 def checked_vector(name: str, result: Any) -> jax.Array:
     """What the user's function `name` returned, as a float vector."""
     vector = jnp.asarray(result, float)

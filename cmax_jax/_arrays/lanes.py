@@ -12,7 +12,8 @@ import jax
 import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
-from cmax_jax._arrays import trees
+from cmax_jax._arrays import meshes, trees
+from cmax_jax._arrays.programs import can_be_hidden
 from cmax_jax._arrays.types import PyTree
 
 T = TypeVar("T")
@@ -31,6 +32,7 @@ def _any_lane_batched(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Ar
 
 def while_any(busy: Callable[[T], jax.Array], body: Callable[[T], T], carry: T) -> T:
     """Loops until no lane is busy. `body` must leave the results of idle lanes alone."""
+    carry = meshes.stable(lambda carry: (busy(carry), body(carry)), carry)
     return jax.lax.while_loop(lambda carry: any_lane(busy(carry)), body, carry)
 
 
@@ -52,12 +54,18 @@ def fold_lanes(grow: Callable[..., T], expand: Callable[..., Any], carry: Any, *
     That leaves `grow` free to choose the memory layout for all lanes together. It returns the carry
     and a batch, as does `expand(carry, number, *batch)`, the only function to see a lane's data.
     """
-    traced, result = jax.make_jaxpr(expand, return_shape=True)(carry, jnp.int32(0), *batch)
+    carry, number, *parts = meshes.stable(
+        lambda given: expand(*given), (carry, jnp.int32(0), *batch)
+    )
+    batch = tuple(parts)
+    traced, result = jax.make_jaxpr(expand, return_shape=True)(carry, number, *batch)
 
     def explicit(consts: list[jax.Array], *arguments: Any) -> Any:
         outputs = jax.core.eval_jaxpr(traced.jaxpr, consts, *jax.tree.leaves(arguments))
         return jax.tree.unflatten(jax.tree.structure(result), outputs)
 
+    if not can_be_hidden(traced):
+        return grow(functools.partial(explicit, traced.consts), carry, *batch)
     return _folded(grow, explicit)(list(traced.consts), carry, batch)
 
 
@@ -99,6 +107,11 @@ def map_where(
     """
     example = trees.take(items, 0)
     traced, result = jax.make_jaxpr(function, return_shape=True)(shared, example)
+    if not can_be_hidden(traced):
+        # An unwanted item may be no valid input, so a wanted one stands in for it.
+        items = trees.select(mask, items, trees.repeat(trees.take(items, mask.argmax()), len(mask)))
+        results = jax.vmap(function, (None, 0))(shared, items)
+        return trees.select(mask, results, trees.zeros(result, len(mask)))
     # What `function` closes over may be vmapped too, so it becomes an argument.
     fixed = [*traced.consts, *jax.tree.leaves(shared)]
     num_consts = len(traced.consts)
@@ -142,7 +155,8 @@ def _packed(
             return trees.put(outputs, positions, jax.vmap(apply)(real))
 
         chunks = (mask.sum() + chunk - 1) // chunk
-        outputs = jax.lax.fori_loop(0, chunks, run_chunk, trees.zeros(result, total))
+        blank = meshes.varying_like(trees.zeros(result, total), (mask, arguments))
+        outputs = jax.lax.fori_loop(0, chunks, run_chunk, blank)
         return [output.reshape(mask.shape + output.shape[1:]) for output in outputs]
 
     @run.def_vmap

@@ -1,12 +1,15 @@
 """Traced functions as values: taking them apart, and running them again."""
 
 from collections.abc import Callable, Iterator, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, TypeVar
 
 import jax
 from jax.custom_batching import custom_vmap
 from jax.extend import core
 
+from cmax_jax._arrays import meshes
+
+T = TypeVar("T")
 Arrays = list[jax.Array]
 
 
@@ -63,7 +66,13 @@ def can_be_hidden(jaxpr: Any) -> bool:
 
     `checkify` has to find its checks, and a named `vmap` its collectives.
     """
-    return all("Debug" in type(effect).__name__ for effect in jaxpr.effects)
+    return not effects_needing_sight(jaxpr)
+
+
+def effects_needing_sight(jaxpr: Any) -> set[str]:
+    """The kinds of its effects that some transformation may have to see."""
+    kinds = {type(effect).__name__ for effect in jaxpr.effects}
+    return kinds - {"DebugEffect", "NoDCEEffect", "OrderedDebugEffect"}
 
 
 def vmap_sharing(
@@ -84,13 +93,24 @@ def vmap_sharing(
         varying[:] = batched[0]
         return outputs, batched[0]
 
-    def sorted_out(*inputs: jax.Array) -> tuple[Arrays, Arrays]:
-        outputs = function(*inputs)
+    def one_lane(own: Arrays, shared: Arrays) -> tuple[Arrays, Arrays]:
+        outputs = function(*merged(batched, own, shared))
         varying[:] = [False] * len(outputs)
         probe(list(map(jax.lax.stop_gradient, outputs)))
-        pairs = list(zip(outputs, varying, strict=True))
-        return [x for x, own in pairs if own], [x for x, own in pairs if not own]
+        return split(varying, outputs)
 
-    axes = tuple(0 if has_lanes else None for has_lanes in batched)
-    own, shared = map(iter, jax.vmap(sorted_out, axes, (0, None))(*inputs))
-    return [next(own if differs else shared) for differs in varying], varying
+    all_lanes = jax.vmap(one_lane, (0, None), (0, None))
+    own, shared = meshes.on_each_shard(all_lanes, *split(batched, inputs))
+    return merged(varying, own, shared), varying
+
+
+def split(marks: Sequence[bool], items: Sequence[T]) -> tuple[list[T], list[T]]:
+    """The marked items, and the others."""
+    pairs = list(zip(items, marks, strict=True))
+    return [x for x, mark in pairs if mark], [x for x, mark in pairs if not mark]
+
+
+def merged(marks: Sequence[bool], marked: Sequence[T], others: Sequence[T]) -> list[T]:
+    """The inverse of `split`."""
+    sources = iter(others), iter(marked)
+    return [next(sources[mark]) for mark in marks]

@@ -109,6 +109,7 @@ def is_finite(state: State) -> jax.Array:
 
 def flatten(state: State) -> jax.Array:
     """All the numbers of a state as one float vector."""
+    _refuse_keys(state)
     return jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in jax.tree.leaves(state)])
 
 
@@ -124,7 +125,28 @@ def fingerprint(state: State) -> jax.Array:
             leaf = leaf.astype(jnp.int32)
         return jax.lax.bitcast_convert_type(leaf, jnp.uint32).ravel()
 
+    _refuse_keys(state)
     return jnp.concatenate([words(leaf) for leaf in jax.tree.leaves(state)])
+
+
+def is_key(leaf: Any) -> bool:
+    """Whether it is an array of PRNG keys."""
+    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
+
+
+def _refuse_keys(state: State) -> None:
+    for path, leaf in jax.tree.leaves_with_path(state):
+        if is_key(leaf):
+            raise TypeError(
+                f"state{jax.tree_util.keystr(path)} is a PRNG key, so no state would ever recur: "
+                "leave it out of start, and keep it in the world"
+            )
+
+
+def identical(a: PyTree, b: PyTree) -> jax.Array:
+    """Whether two trees of the same form hold the same numbers, counting NaN as one."""
+    same = jax.tree.map(lambda x, y: ((x == y) | ((x != x) & (y != y))).all(), a, b)
+    return functools.reduce(jnp.logical_and, jax.tree.leaves(same), jnp.bool_(True))
 
 
 def same_key(a: jax.Array, b: jax.Array) -> jax.Array:

@@ -36,6 +36,13 @@ def add(a: Wide, b: Wide) -> Wide:
     return Wide(high, error - (high - total))
 
 
+def add_to_any(a: Wide, b: Wide) -> Wide:
+    """`add`, where `a` may be infinite too."""
+    infinite = jnp.isinf(a.high)
+    total = add(a, b)
+    return Wide(jnp.where(infinite, a.high, total.high), jnp.where(infinite, 0, total.low))
+
+
 def subtract(a: Wide, b: Wide) -> Wide:
     """`a - b`."""
     return add(a, Wide(-b.high, -b.low))

@@ -12,7 +12,7 @@ from cmax_jax._agents.agent import Agent
 from cmax_jax._arrays import checks
 from cmax_jax._arrays.types import WorldStep
 from cmax_jax._named_agents import adaptive, cmax, cmaxpp, q_learning, rtaa
-from cmax_jax._rollout.loop import Trajectory, Trial
+from cmax_jax._rollout.records import Trajectory, Trial
 from cmax_jax._search.model import Model
 
 Recipe = functools.partial[Agent]
@@ -26,7 +26,7 @@ class Domain:
 
     Attributes:
         model: What the planner believes.
-        world_step: `(world, state, action) -> (world, next_state)`, the truth.
+        world_step: `(world, state, action) -> (world, next_state)`, the truth, as for `rollout`.
         make_trial: `(seed) -> Trial`, traceable. The seed is an int32 scalar.
         presets: Preset name, then agent name, to a `functools.partial` that builds the agent. The
             first preset is the default. The tabular agents if omitted.

@@ -11,7 +11,7 @@ from PIL import Image
 
 from cmax_jax._arrays import trees
 from cmax_jax._experiments.domain import Domain, Settings
-from cmax_jax._rollout.loop import Trajectory, Trial
+from cmax_jax._rollout.records import Trajectory, Trial
 
 _MAX_FRAMES = 80
 

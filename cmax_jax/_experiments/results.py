@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 from scipy.special import betaincinv, stdtrit
 
-from cmax_jax._rollout.loop import Outcome
+from cmax_jax._rollout.records import Outcome
 from cmax_jax._search.status import Status
 
 _COLUMNS = ("seed", "status", "steps", "cost", "wrong_moves", "simulated")

@@ -13,9 +13,9 @@ from cmax_jax._arrays import checks, trees
 from cmax_jax._arrays.types import PyTree
 from cmax_jax._experiments.domain import Domain, Recipe
 from cmax_jax._rollout import sizing
-from cmax_jax._rollout.loop import Outcome, Trajectory, Trial
+from cmax_jax._rollout.arguments import checked_loop
 from cmax_jax._rollout.pool import Pool, PoolState
-from cmax_jax._rollout.rollout import checked_loop
+from cmax_jax._rollout.records import Outcome, Trajectory, Trial
 from cmax_jax._search.status import Status
 
 _WINDOW = 8192

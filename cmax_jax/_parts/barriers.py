@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from cmax_jax._agents.agent import Context
 from cmax_jax._agents.parts import Edges, Response, Surprise
+from cmax_jax._agents.policy import Context
 from cmax_jax._arrays import checks, trees, wide
 from cmax_jax._arrays.types import PyTree, Scalar, State
 from cmax_jax._search.model import CheckedModel
@@ -72,11 +72,11 @@ class Barriers:
 
     def add(self, store: Balls, surprise: Surprise) -> tuple[Balls, jax.Array]:
         """Adds the ball of a wrong move, if a body missed. Also says whether it did not fit."""
-        aims = self._positions(surprise.predicted)
+        aims = self._positions(surprise.move.predicted)
         errors = jnp.linalg.norm(aims - self._positions(surprise.move.next_state), axis=1)
         missed = surprise.wrong & (errors > self.threshold)
         body = jax.lax.argmax(missed, 0, jnp.int32)
-        is_new = missed[body] & (self._distances(store, surprise.predicted)[body].min() > 0)
+        is_new = missed[body] & (self._distances(store, surprise.move.predicted)[body].min() > 0)
         added = is_new & (store.counts[body] < self.capacity)
         column = jnp.where(added, store.counts[body], self.capacity)
         centres = store.centres.at[body, :, column].set(aims[body], mode="drop")
@@ -100,6 +100,7 @@ class Avoid:
 
     response: Response
     barriers: Barriers
+    holds_predictions = False
 
     def init(self, model: CheckedModel, context: Context, start: State) -> PyTree:
         """The stores of both."""
@@ -124,3 +125,11 @@ class Avoid:
         learnt, full = self.response.learn(model, store[0], context, surprise)
         balls, no_room = self.barriers.add(store[1], surprise)
         return (learnt, balls), full | no_room
+
+    def is_wrong(self, model: CheckedModel, store: Any, state: State) -> jax.Array:
+        """A barrier is a guess, so only the other response counts."""
+        return self.response.is_wrong(model, store[0], state)
+
+    def retarget(self, store: Any) -> Any:
+        """Barriers hold for any goal."""
+        return self.response.retarget(store[0]), store[1]

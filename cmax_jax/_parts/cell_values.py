@@ -6,8 +6,8 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from cmax_jax._agents.agent import Context
 from cmax_jax._agents.parts import Targets
+from cmax_jax._agents.policy import Context
 from cmax_jax._arrays import checks, trees, wide
 from cmax_jax._arrays.table import Table, largest_of_equals
 from cmax_jax._arrays.types import PyTree, Scalar, State

@@ -9,9 +9,9 @@ import jax.numpy as jnp
 from jax.flatten_util import ravel_pytree
 from jax.typing import ArrayLike
 
-from cmax_jax._agents.agent import Context
 from cmax_jax._agents.algorithm3_replay import Buffer, Replay
 from cmax_jax._agents.parts import Edges, Surprise
+from cmax_jax._agents.policy import Context
 from cmax_jax._arrays import checks, trees
 from cmax_jax._arrays.types import Scalar, State
 from cmax_jax._parts.network import Network, Trained
@@ -29,6 +29,7 @@ class _Correction:
     shift: Callable[[State, jax.Array], State] = _shift_all
     threshold: Scalar = 0.0
     capacity: int = 1024
+    holds_predictions = True
 
     def __post_init__(self) -> None:
         checks.check_function("coordinates", self.coordinates)
@@ -40,12 +41,20 @@ class _Correction:
         """Whether to report a move as wrong. Every move is learnt from either way."""
         return jnp.linalg.norm(self._point(reached) - self._point(predicted)) > self.threshold
 
+    def is_wrong(self, model: CheckedModel, store: Any, state: State) -> jax.Array:
+        """It has no incorrect set."""
+        return jnp.zeros(model.num_actions, bool)
+
+    def retarget(self, store: Any) -> Any:
+        """Residuals hold for any goal."""
+        return store
+
     def _point(self, state: State) -> jax.Array:
         return checks.checked_vector("coordinates", self.coordinates(state))
 
     def _sample(self, surprise: Surprise) -> tuple[jax.Array, jax.Array, jax.Array]:
-        state, action, reached, _ = surprise.move
-        return self._point(state), action, self._point(reached) - self._point(surprise.predicted)
+        state, action, reached, predicted, _ = surprise.move
+        return self._point(state), action, self._point(reached) - self._point(predicted)
 
     def _blank_sample(self, start: State) -> tuple[jax.Array, jax.Array, jax.Array]:
         return self._point(start), jnp.int32(0), self._point(start)

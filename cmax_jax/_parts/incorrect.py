@@ -2,13 +2,13 @@
 
 import dataclasses
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from cmax_jax._agents.agent import Move
+from cmax_jax._agents.history import Move
 from cmax_jax._arrays import checks, trees
 from cmax_jax._arrays.lanes import while_any
 from cmax_jax._arrays.table import Table
@@ -17,6 +17,27 @@ from cmax_jax._search.model import CheckedModel
 
 _BLOCK = 16
 """Spheres are scanned in blocks, so that room not yet in use costs no time."""
+
+
+class NotedSet(Protocol):
+    """What a response asks of its incorrect set."""
+
+    def init(self, model: CheckedModel, start: State, note: PyTree) -> PyTree:
+        """An empty set, for notes like this one."""
+
+    def differ(self, model: CheckedModel, predicted: State, reached: State) -> jax.Array:
+        """Whether a prediction counts as wrong."""
+
+    def read(self, model: CheckedModel, store: Any, state: State) -> tuple[jax.Array, PyTree]:
+        """Which of a state's A moves are in the set, and their notes."""
+
+    def add(
+        self, model: CheckedModel, store: Any, move: Move, note: PyTree, mask: jax.Array
+    ) -> tuple[Any, jax.Array]:
+        """Adds a move, or replaces its note. Also says whether it did not fit."""
+
+    def map_notes(self, store: Any, change: Callable[[PyTree], PyTree]) -> Any:
+        """Changes all the notes at once."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -48,6 +69,10 @@ class ExactSet:
         return store.write(
             *trees.repeat((key, trees.select(taken, entry, store.read(key)), mask), 1)
         )
+
+    def map_notes(self, store: Table, change: Callable[[PyTree], PyTree]) -> Table:
+        """Changes all the notes at once."""
+        return store._replace(rows=(store.rows[0], change(store.rows[1])))
 
 
 class Spheres(NamedTuple):
@@ -116,6 +141,10 @@ class Hyperspheres:
         )
         counts = store.counts.at[move.action].add((mask & fits & is_new).astype(jnp.int32))
         return Spheres(centres, notes, counts), mask & ~fits
+
+    def map_notes(self, store: Spheres, change: Callable[[PyTree], PyTree]) -> Spheres:
+        """Changes all the notes at once."""
+        return store._replace(notes=change(store.notes))
 
     def distance(self, a: State, b: State) -> jax.Array:
         """The metric, checked."""

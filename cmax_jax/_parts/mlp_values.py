@@ -7,8 +7,8 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from cmax_jax._agents.agent import Context
 from cmax_jax._agents.parts import Targets
+from cmax_jax._agents.policy import Context
 from cmax_jax._arrays import checks, trees, wide
 from cmax_jax._arrays.types import PyTree, Scalar, State
 from cmax_jax._arrays.wide import Wide

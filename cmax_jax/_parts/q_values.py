@@ -8,8 +8,8 @@ import jax
 import jax.numpy as jnp
 import optax
 
-from cmax_jax._agents.agent import Context
 from cmax_jax._agents.algorithm3_replay import Buffer, Replay
+from cmax_jax._agents.policy import Context
 from cmax_jax._agents.q_learning import Experience, Options
 from cmax_jax._arrays import trees
 from cmax_jax._arrays.table import Table
@@ -32,14 +32,14 @@ class TableQ:
     work = 1
 
     def init(self, model: CheckedModel, context: Context, example: Experience) -> Table:
-        """A table in which NaN stands for the heuristic."""
-        blank = jnp.full(model.num_actions, jnp.nan, float)
+        """A table in which -inf stands for the heuristic."""
+        blank = jnp.full(model.num_actions, -jnp.inf, float)
         return Table.empty(model.key(example.before.state), blank, model.num_states, self.capacity)
 
     def read(self, model: CheckedModel, store: Table, goal: PyTree, options: Options) -> jax.Array:
         """The Q-values of one state."""
         q = store.read(model.key(options.state))
-        q = jnp.where(jnp.isnan(q), model.heuristic(goal, options.state), q)
+        q = jnp.where(q == -jnp.inf, model.heuristic(goal, options.state), q)
         return jnp.where(jnp.isfinite(options.costs), q, options.costs)
 
     def learn(

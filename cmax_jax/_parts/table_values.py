@@ -5,8 +5,8 @@ import dataclasses
 import jax
 import jax.numpy as jnp
 
-from cmax_jax._agents.agent import Context
 from cmax_jax._agents.parts import Targets
+from cmax_jax._agents.policy import Context
 from cmax_jax._arrays import trees, wide
 from cmax_jax._arrays.table import Table, largest_of_equals
 from cmax_jax._arrays.types import PyTree, State
@@ -22,15 +22,15 @@ class TableValues:
     is_table = True
 
     def init(self, model: CheckedModel, context: Context, start: State) -> Table:
-        """A table in which NaN stands for the heuristic."""
-        blank = jnp.full(2, jnp.nan, float)
+        """A table in which -inf stands for the heuristic."""
+        blank = jnp.full(2, -jnp.inf, float)
         return Table.empty(model.key(start), blank, model.num_states, self.capacity)
 
     def read(self, model: CheckedModel, store: Table, goal: PyTree, state: State) -> Wide:
         """The cost-to-go of one state."""
         high, low = store.read(model.key(state))
         initial = wide.widen(model.heuristic(goal, state))
-        return trees.select(jnp.isnan(high), initial, Wide(high, low))
+        return trees.select(high == -jnp.inf, initial, Wide(high, low))
 
     def update(
         self, model: CheckedModel, store: Table, targets: Targets

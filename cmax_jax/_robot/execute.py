@@ -5,35 +5,25 @@ import os
 import time
 from collections.abc import Callable
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cmax_jax._agents.agent import Agent, Memory
+from cmax_jax._agents.agent import Agent, core_of
+from cmax_jax._agents.memory_checks import check_owner
+from cmax_jax._agents.policy import Memory
 from cmax_jax._arrays import checks
 from cmax_jax._arrays.types import State
 from cmax_jax._robot import saving
 from cmax_jax._robot.interrupts import Interrupts
 from cmax_jax._robot.log import StepLog
 from cmax_jax._robot.readings import from_json, to_json
+from cmax_jax._robot.robot import MoveFailed, Robot
 from cmax_jax._robot.saving import Pending
 from cmax_jax._robot.tick import tick
 from cmax_jax._search.status import Status
-
-
-class Robot(Protocol):
-    """What `execute` needs of a robot. Any of these may raise."""
-
-    def observe(self) -> State:
-        """The present state, as arrays or nested lists."""
-
-    def move(self, action: int) -> None:
-        """Carries out an action, and returns when it is over."""
-
-    def stop(self) -> None:
-        """Brings the robot to a safe rest."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -120,8 +110,8 @@ def execute(
         RobotFault: If the robot, its reading, the callback or a file failed. Ctrl-C and SIGTERM
             pass through as `KeyboardInterrupt` and `SystemExit`, once the robot is stopped.
     """
-    checks.check_instance("agent", agent, Agent)
     checks.check_instance("memory", memory, Memory)
+    check_owner(core_of(agent), memory)
     checks.check_count("max_steps", max_steps, least=0)
     for name in ("observe", "move", "stop"):
         checks.check_function(f"robot.{name}", getattr(robot, name, None))
@@ -189,14 +179,17 @@ class _Run:
         self, max_steps: int, callback: Callable[[Step], object] | None, log: StepLog, dry_run: bool
     ) -> None:
         """Moves until there is a status."""
-        arguments = self.memory, self.pending, self.pending.state, np.False_, np.False_
+        arguments = self.memory, self.pending, self.pending.state, *[np.False_] * 3
         with self.interrupts.allowed():
             compiled = tick.lower(self.agent, *arguments).compile()
+        failed = False
         while True:
-            state = from_json(self._ask("observe"), self.pending.state, "the robot's state")
+            # After a failure there may be nothing left to read, and the lesson must not be lost.
+            state = self.pending.state if failed else self._read()
             began = time.perf_counter()
             first, may_move = np.bool_(self.steps == 0), np.bool_(self.steps < max_steps)
-            self.memory, outputs = compiled(self.memory, self.pending, state, first, may_move)
+            flags = first, may_move, np.bool_(failed)
+            self.memory, outputs = compiled(self.memory, self.pending, state, *flags)
             self.pending, number, seen, chosen = jax.device_get(outputs)
             self.latencies.append(time.perf_counter() - began)
             self.status = Status(int(chosen.status))
@@ -213,7 +206,10 @@ class _Run:
                     callback(step)
             if dry_run:
                 return
-            self._ask("move", action)
+            try:
+                self._ask("move", action)
+            except MoveFailed:
+                failed = True
             self.steps += 1
 
     def finish(self, log: StepLog) -> None:
@@ -228,6 +224,9 @@ class _Run:
             log.write("end", status=self.status.name.lower(), steps=self.steps, fault=fault)
         except OSError as error:
             self.faults.append(error)
+
+    def _read(self) -> State:
+        return from_json(self._ask("observe"), self.pending.state, "the robot's state")
 
     def _ask(self, request: str, *arguments: int) -> Any:
         with self.interrupts.allowed(), self.interrupts.limited(self.timeout, request):

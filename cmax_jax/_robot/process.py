@@ -11,6 +11,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from cmax_jax._arrays import checks
+from cmax_jax._robot.robot import MoveFailed
 
 PROTOCOL = 1
 MAX_LINE_BYTES = 2**20
@@ -59,7 +60,8 @@ class ProcessRobot:
 
     def move(self, action: int) -> None:
         """Returns when the robot says that the move is over."""
-        self._request("move", action=action)
+        if self._request("move", action=action).get("failed") is True:
+            raise MoveFailed
 
     def stop(self) -> None:
         """Tells the robot to stop, even if an earlier request is unanswered."""

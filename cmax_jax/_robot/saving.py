@@ -1,8 +1,9 @@
 """An agent's memory on disk: a safetensors file with a format version. Nothing in it is code."""
 
-import dataclasses
+import functools
 import json
 import os
+import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -12,14 +13,17 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from cmax_jax._agents.agent import Agent, Memory
-from cmax_jax._arrays import checks
+from cmax_jax._agents.agent import Agent
+from cmax_jax._agents.policy import Memory
+from cmax_jax._arrays import checks, trees
 from cmax_jax._arrays.types import PyTree, State
 from cmax_jax._files import write_atomically
-from cmax_jax._search.model import CheckedModel
+from cmax_jax._robot.settings import settings_of
 
-FORMAT = "1"
+FORMAT = "2"
 _KIND = "cmax-jax memory"
+_NEW = re.compile(r"^memory/history/|^memory/learnt/.*/(rows/1|notes)/(reached|located|failed)\b")
+"""The arrays that format 2 added."""
 
 
 class Pending(NamedTuple):
@@ -60,7 +64,7 @@ def save(path: Path, agent: Agent, memory: Memory, pending: Pending) -> None:
     checks.check_instance("memory", memory, Memory)
     leaves = _named({"memory": memory, "pending": pending})
     arrays = {name: np.asarray(_raw(leaf), order="C") for name, leaf in leaves.items()}
-    about = {"kind": _KIND, "format": FORMAT, "agent": json.dumps(_settings(agent._policy))}
+    about = {"kind": _KIND, "format": FORMAT, "agent": json.dumps(settings_of(agent))}
     write_atomically(path, safetensors.numpy.save(arrays, about))
 
 
@@ -75,16 +79,34 @@ def load(path: Path, agent: Agent, like: Memory) -> tuple[Memory, Pending]:
             about = file.metadata() or {}
             if about.get("kind") != _KIND:
                 raise ValueError(f"{path} is not a saved memory")
-            if (version := about.get("format")) != FORMAT:
-                raise ValueError(f"{path} has format {version}; this release reads {FORMAT}")
-            _compare(path, "agent", json.loads(about["agent"]), _settings(agent._policy))
+            if (version := about.get("format")) not in ("1", FORMAT):
+                raise ValueError(f"{path} has format {version}; this release reads 1 to {FORMAT}")
+            _compare(path, "agent", json.loads(about["agent"]), settings_of(agent))
             stored = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except safetensors.SafetensorError as error:
         raise ValueError(f"{path} is damaged, or not a saved memory: {error}") from error
+    if version == "1":
+        stored = _from_format_1(stored, agent, like)
     _compare(path, "shape", _forms(stored), _forms(wanted))
     leaves = [_restored(stored[name], leaf) for name, leaf in wanted.items()]
     loaded = jax.tree.unflatten(jax.tree.structure(template), leaves)
     return loaded["memory"], loaded["pending"]
+
+
+def _from_format_1(stored: dict[str, Any], agent: Agent, like: Memory) -> dict[str, Any]:
+    """Format 1 marked a blank value by NaN. It had no history, and CMAX++'s notes were bare."""
+    task = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), (like.start, like.goal, like.params))
+    init: Any = functools.partial(agent.init, jax.random.key(0))
+    for _ in like.steps.shape:
+        init = jax.vmap(init)
+    added = _named({"memory": init(*task)})
+    migrated = {name: np.asarray(_raw(leaf)) for name, leaf in added.items() if _NEW.search(name)}
+    # It may have met wrong moves that no history lists.
+    migrated["memory/history/complete"] = np.asarray(stored.get("memory/steps") == 0)
+    for name, array in stored.items():
+        is_table = name.startswith("memory/learnt/") and name.endswith("/rows")
+        migrated[name] = np.where(np.isnan(array), -np.inf, array) if is_table else array
+    return migrated
 
 
 def _named(tree: PyTree) -> dict[str, Any]:
@@ -92,37 +114,18 @@ def _named(tree: PyTree) -> dict[str, Any]:
     return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
 
 
-def _is_key(leaf: Any) -> bool:
-    return jax.dtypes.issubdtype(leaf.dtype, jax.dtypes.prng_key)
-
-
 def _raw(leaf: Any) -> Any:
-    return jax.random.key_data(leaf) if _is_key(leaf) else leaf
+    return jax.random.key_data(leaf) if trees.is_key(leaf) else leaf
 
 
 def _restored(stored: np.ndarray, like: Any) -> jax.Array:
-    if _is_key(like):
+    if trees.is_key(like):
         return jax.random.wrap_key_data(jnp.asarray(stored), impl=jax.random.key_impl(like))
     return jax.device_put(stored)
 
 
 def _forms(leaves: dict[str, Any]) -> dict[str, str]:
     return {name: f"{_raw(leaf).dtype}{list(_raw(leaf).shape)}" for name, leaf in leaves.items()}
-
-
-def _settings(part: Any, name: str = "policy") -> dict[str, Any]:
-    """The kind of every part and the value of every number in it, by dotted name."""
-    if isinstance(part, CheckedModel):
-        return {f"{name}.num_actions": part.num_actions, f"{name}.num_states": part.num_states}
-    if dataclasses.is_dataclass(part):
-        settings = {name: type(part).__name__}
-        for field in dataclasses.fields(part):
-            value = getattr(part, field.name)
-            # Some fields are newer than the format, so files without them mean their defaults.
-            if not (field.metadata.get("saved_if_changed") and value == field.default):
-                settings |= _settings(value, f"{name}.{field.name}")
-        return settings
-    return {} if callable(part) else {name: np.asarray(part).tolist()}
 
 
 def _compare(path: Path, what: str, stored: dict[str, Any], wanted: dict[str, Any]) -> None:

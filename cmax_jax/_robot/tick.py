@@ -6,7 +6,8 @@ import functools
 import jax
 import jax.numpy as jnp
 
-from cmax_jax._agents.agent import ActInfo, Agent, Memory, ObserveInfo
+from cmax_jax._agents.agent import Agent, core_of
+from cmax_jax._agents.policy import ActInfo, Memory, ObserveInfo
 from cmax_jax._arrays import trees
 from cmax_jax._arrays.types import State
 from cmax_jax._robot.saving import Pending
@@ -21,11 +22,12 @@ def tick(
     state: State,
     first: jax.Array,
     may_move: jax.Array,
+    failed: jax.Array,
 ) -> tuple[Memory, tuple[Pending, jax.Array, ObserveInfo, ActInfo]]:
     """Learns from the pending move, and chooses the next. The memory's buffers are reused."""
     # A move left over from an earlier run may never have been sent, and the robot may have
     # been carried since. So it is sent again, or learnt only if it went as predicted.
-    differ = agent._policy.differ
+    differ = core_of(agent).policy.differ
     left_over = first & (pending.action >= 0)
     resend = left_over & ~differ(pending.state, state)
     trusted = ~first | (left_over & ~resend & ~differ(pending.predicted, state))
@@ -36,6 +38,7 @@ def tick(
         state,
         active=trusted,
         predicted=pending.predicted,
+        failed=failed,
     )
     plans = may_move & ~resend & (seen.status == Status.RUNNING)
     action, memory, chosen = agent.act(memory, state, active=plans)

@@ -1,4 +1,4 @@
-"""The agent loop against a simulated world: one masked step, and the records around it."""
+"""The agent loop against a simulated world: one masked step."""
 
 import dataclasses
 from typing import NamedTuple
@@ -6,76 +6,14 @@ from typing import NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cmax_jax._agents.agent import Agent, Memory
-from cmax_jax._arrays import trees, wide
+from cmax_jax._agents.core import Core
+from cmax_jax._agents.history import Move
+from cmax_jax._agents.policy import Memory
+from cmax_jax._arrays import checks, trees, wide
 from cmax_jax._arrays.types import PyTree, State, WorldStep
 from cmax_jax._arrays.wide import Wide
+from cmax_jax._rollout.records import Outcome, Trajectory, Trial
 from cmax_jax._search.status import Status, first_status
-
-
-class Trial(NamedTuple):
-    """One task in one world.
-
-    Attributes:
-        key: The agent's random key.
-        start: The first state.
-        goal: Passed to the model's `is_goal` and `heuristic`.
-        params: Passed to the model's `step` and `cost`.
-        world: The first argument of `world_step`: the truth, which the agent never sees.
-    """
-
-    key: jax.Array
-    start: State
-    goal: PyTree = None
-    params: PyTree = None
-    world: PyTree = None
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Trajectory:
-    """A trial move by move. Rows past the last step hold action -1 and zeros.
-
-    Attributes:
-        states: `[max_steps + 1, ...]`, from the start onwards.
-        actions: `int32[max_steps]`.
-        wrong: `bool[max_steps]`, whether the model got the move wrong.
-        predicted: `[max_steps, ...]`, where the model said that the move would end.
-        plans: `[max_steps, min(K, 32), ...]`, the `ActInfo.plan` behind each move.
-    """
-
-    states: State
-    actions: jax.Array
-    wrong: jax.Array
-    predicted: State
-    plans: State
-
-
-@jax.tree_util.register_dataclass
-@dataclasses.dataclass(frozen=True)
-class Outcome:
-    """How a trial ended.
-
-    Attributes:
-        status: A `Status`; `GOAL` is success.
-        steps: The moves executed.
-        cost: The sum of the model's costs of those moves, without penalties.
-        wrong_moves: How many of them the model got wrong.
-        simulated: How many transitions the model computed, as a float.
-        state: The last state.
-        costs: For a repeated task, `float[repeats]`: the cost of each repetition, or NaN if it did
-            not reach the goal. The fields above then cover all the repetitions.
-        trajectory: A `Trajectory` of the first repetition, if one was asked for.
-    """
-
-    status: jax.Array
-    steps: jax.Array
-    cost: jax.Array
-    wrong_moves: jax.Array
-    simulated: jax.Array
-    state: State
-    costs: jax.Array | None = None
-    trajectory: Trajectory | None = None
 
 
 class Repetitions(NamedTuple):
@@ -106,26 +44,39 @@ class Lane(NamedTuple):
         """Whether the trial has yet to end."""
         return self.status == Status.RUNNING
 
-    def outcome(self) -> Outcome:
+    def with_params(self, params: PyTree) -> "Lane":
+        """This lane with other params in its memory."""
+        return self._replace(memory=self.memory._replace(params=params))
+
+    def outcome(self, with_memory: bool) -> Outcome:
         """The result so far."""
         totals = self.steps, self.cost.high, self.wrong_moves, self.simulated
         costs = self.repetitions.costs if self.repetitions else None
-        return Outcome(self.status, *totals, self.state, costs)
+        return Outcome(
+            self.status, *totals, self.state, costs, None, self.memory if with_memory else None
+        )
 
 
 @dataclasses.dataclass(frozen=True)
 class Loop:
     """An agent, the truth, a limit for each repetition, and their number."""
 
-    agent: Agent
+    agent: Core
     world_step: WorldStep
     max_steps: int
     repeats: int
+    keep_memory: bool = False
 
-    def begin(self, trial: Trial) -> Lane:
-        """The lane before its first move."""
-        memory = self.agent.init(trial.key, trial.start, trial.goal, trial.params)
-        world, start = trees.as_arrays("world", trial.world), memory.start
+    def begin(self, trial: Trial, memory: Memory | None = None) -> Lane:
+        """The lane before its first move, with a fresh memory unless one is given."""
+        start, world = trees.as_arrays("start", trial.start), trees.as_arrays("world", trial.world)
+        if memory is None:
+            memory = self.agent.init(*trees.as_arrays("trial", tuple(trial[:4])))
+            # Nothing would ever read the history, and a step is faster without it.
+            if not (self.keep_memory or self._can_fail(world, start)):
+                memory = memory._replace(history=None)
+        else:
+            memory = self.agent.resume(memory, trial.goal, trial.params)._replace(start=start)
         zero = jnp.int32(0)
         status = self._status(memory, start, zero, jnp.int32(Status.RUNNING))
         nothing, repetitions = wide.widen(0), None
@@ -136,20 +87,18 @@ class Loop:
 
     def step(self, lane: Lane) -> tuple[Lane, Trajectory]:
         """Acts, moves and observes; returns the move as one row. An ended lane keeps its result."""
-        # Not `act`, which is a kernel of its own: this whole loop is to be one.
-        action, memory, chosen = self.agent._act(lane.memory, lane.state, lane.running)
+        action, memory, chosen = self.agent.act(lane.memory, lane.state, lane.running)
         moves = action >= 0
         # Selecting the old world for an ended lane would copy it on every step, so it drifts on.
-        world, reached = self._move(lane, jnp.maximum(action, 0))
-        memory, seen = self.agent.observe(
-            memory, lane.state, action, reached, predicted=chosen.predicted
-        )
+        world, reached, failed = self._move(lane, jnp.maximum(action, 0))
+        move = Move(lane.state, action, reached, chosen.predicted, failed)
+        memory, seen = self.agent.observe(memory, move, jnp.bool_(True))
 
         steps = lane.steps + moves.astype(jnp.int32)
-        cost = self.agent._policy.model.cost(memory.params, lane.state, jnp.maximum(action, 0))
+        cost = self.agent.model.cost(memory.params, lane.state, jnp.maximum(action, 0))
         this_time = steps - (lane.repetitions.steps_before if lane.repetitions else 0)
         status = self._status(memory, reached, this_time, seen.status)
-        status = jnp.where(moves, status, chosen.status)
+        status = jnp.where(moves, jnp.where(failed, seen.status, status), chosen.status)
         lane = lane._replace(
             memory=memory,
             world=world,
@@ -162,65 +111,57 @@ class Loop:
         )
         if lane.repetitions:
             action = jnp.where(lane.repetitions.finished == 0, action, -1)
-            lane = self._repeat(lane, lane.repetitions, moves & (status == Status.GOAL))
+            ended = moves & ((status == Status.GOAL) | (status == Status.FAILED))
+            lane = self._repeat(lane, lane.repetitions, ended)
         return lane, Trajectory(reached, action, seen.wrong, seen.predicted, chosen.plan)
 
-    def blank_trajectory(self, trial: Trial, length: int) -> Trajectory:
-        """Room for the first `length` moves of a trial."""
-        move = jax.eval_shape(lambda: self.step(self.begin(trial))[1])
-        start = trees.as_arrays("start", trial.start)
+    def blank_trajectory(self, lane: Lane, start: State, length: int) -> Trajectory:
+        """Room for the first `length` moves from `start`, of a lane like this one."""
+        move, start = jax.eval_shape(self.step, lane)[1], trees.as_arrays("start", start)
         return dataclasses.replace(
             trees.zeros(move, length),
             states=trees.put(trees.zeros(start, length + 1), jnp.int32(0), start),
             actions=jnp.full(length, -1, jnp.int32),
         )
 
-    def _repeat(self, lane: Lane, so_far: Repetitions, arrived: jax.Array) -> Lane:
+    def _repeat(self, lane: Lane, so_far: Repetitions, ended: jax.Array) -> Lane:
         """Books a finished repetition, and puts the robot and the world back for the next."""
         cost = wide.subtract(lane.cost, so_far.cost_before).high
-        finished = so_far.finished + arrived.astype(jnp.int32)
-        again = arrived & (finished < self.repeats)
+        finished = so_far.finished + ended.astype(jnp.int32)
+        again = ended & (finished < self.repeats)
         start = so_far.world, lane.memory.start, jnp.int32(Status.RUNNING)
         world, state, status = trees.select(again, start, (lane.world, lane.state, lane.status))
         earlier = so_far.steps_before, so_far.cost_before
-        before = trees.select(arrived, (lane.steps, lane.cost), earlier)
-        costs = trees.put(so_far.costs, so_far.finished, cost, arrived)
+        before = trees.select(ended, (lane.steps, lane.cost), earlier)
+        costs = trees.put(so_far.costs, so_far.finished, cost, ended & (lane.status == Status.GOAL))
         repetitions = Repetitions(so_far.world, finished, before[0], before[1], costs)
         return lane._replace(world=world, state=state, status=status, repetitions=repetitions)
 
-    def _move(self, lane: Lane, action: jax.Array) -> tuple[PyTree, State]:
+    def _move(self, lane: Lane, action: jax.Array) -> tuple[PyTree, State, jax.Array]:
         result = self.world_step(lane.world, lane.state, action)
-        if not isinstance(result, tuple) or len(result) != 2:
-            raise TypeError("world_step must return a pair: (world, next_state)")
+        if not isinstance(result, tuple) or len(result) not in (2, 3):
+            raise TypeError(
+                "world_step must return a pair, (world, next_state), or (world, next_state, failed)"
+            )
         return (
             trees.conform("world_step's world", result[0], lane.world, "the trial's world"),
             trees.conform("world_step's next_state", result[1], lane.state),
+            checks.checked_scalar("world_step's failed", (*result, False)[2], bool),
         )
+
+    def _can_fail(self, world: PyTree, state: State) -> bool:
+        def length(*arguments: PyTree) -> list[None]:
+            result = self.world_step(*arguments)
+            return [None] * len(result) if isinstance(result, tuple) else []
+
+        return len(jax.eval_shape(length, world, state, jnp.int32(0))) == 3
 
     def _status(
         self, memory: Memory, state: State, steps: jax.Array, reported: jax.Array
     ) -> jax.Array:
         return first_status(
             (~trees.is_finite(state), Status.NON_FINITE),
-            (self.agent._policy.model.is_goal(memory.goal, state), Status.GOAL),
+            (self.agent.model.is_goal(memory.goal, state), Status.GOAL),
             (reported != Status.RUNNING, reported),
             (steps >= self.max_steps, Status.STEP_LIMIT),
         )
-
-
-def write_move(
-    trajectory: Trajectory, move: Trajectory, steps: jax.Array, *trial: jax.Array
-) -> Trajectory:
-    """Stores a move that brought its trial to `steps`. `trial` indexes any leading axis."""
-
-    def write(column: jax.Array, value: jax.Array) -> jax.Array:
-        length = column.shape[len(trial)]
-        if length == 0:
-            return column
-        # The column of states is one longer than the others: it begins with the start.
-        row = steps - 1 + length - trajectory.actions.shape[-1]
-        return column.at[(*trial, jnp.where(move.actions >= 0, row, length))].set(
-            value, mode="drop"
-        )
-
-    return jax.tree.map(write, trajectory, move)

@@ -22,7 +22,7 @@ def tree_bytes(tree: PyTree) -> int:
 
 def lane_bytes(pool: Pool) -> int:
     """An estimate of one lane: its tables, room to start a trial, and the nodes of a search."""
-    lane, policy = pool.lane_shapes(), pool.loop.agent._policy
+    lane, policy = pool.lane_shapes(), pool.loop.agent.policy
     nodes = policy.work
     if policy.model.num_states:
         nodes = min(nodes, policy.model.num_actions * policy.model.num_states)
@@ -40,7 +40,7 @@ def choose_lanes(pool: Pool, count: int, lanes: int | None, budget: int | None =
     each, budget = lane_bytes(pool), budget or device_budget()
     if lanes is None:
         on_cpu = jax.default_backend() == "cpu"
-        work = max(pool.loop.agent._policy.work, _OVERHEAD_WORK)
+        work = max(pool.loop.agent.policy.work, _OVERHEAD_WORK)
         lanes = max(1, min(_CPU_WORK // work if on_cpu else _ACCELERATOR_LANES, budget // each))
     lanes = min(lanes, count)
     if lanes * each > budget:

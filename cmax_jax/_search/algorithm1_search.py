@@ -88,7 +88,7 @@ def _search(
     best, status = search.popped, search.status
     succeeded = status == Status.RUNNING
     # Lines 19 and 20: V(s') = g(s_best) + V(s_best) - g(s') for every closed s'.
-    value = wide.add(best.g, best.vertex.value)
+    value = wide.add_to_any(best.vertex.value, best.g)
     value = trees.select(status == Status.NO_PATH, wide.widen(jnp.inf), value)
     targets = search.closed.less_g(value)
     # Line 21. Each node knows the first action of its path, so there is nothing to backtrack.

@@ -1,6 +1,5 @@
 """Looks for mistakes in a user's model, on states sampled by random walks."""
 
-import dataclasses
 from collections.abc import Iterator
 
 import jax
@@ -9,21 +8,13 @@ import numpy as np
 
 from cmax_jax._arrays import checks, trees
 from cmax_jax._arrays.types import PyTree, State
+from cmax_jax._search import recurrence
+from cmax_jax._search.finding import Finding
 from cmax_jax._search.model import CheckedModel, Model
+from cmax_jax._search.task_checks import check_functions
 
 _WALK = 32
 _TOLERANCE = 1e-4
-
-
-@dataclasses.dataclass(frozen=True)
-class Finding:
-    """A mistake in a model, with an example, and what to do about it."""
-
-    problem: str
-    advice: str
-
-    def __str__(self) -> str:
-        return f"{self.problem}. {self.advice}"
 
 
 def check_model(
@@ -36,14 +27,18 @@ def check_model(
     checks.check_count("samples", samples, most=2**20)
     checked = CheckedModel(model)
     try:
-        start, goal, params = trees.as_arrays("start, goal and params", (start, goal, params))
-        checked.check(start, goal, params)
+        given = {"start": start, "goal": goal, "params": params}
+        start, goal, params = (trees.as_arrays(name, value) for name, value in given.items())
+        check_functions(checked, start, goal, params)
     except (TypeError, ValueError) as error:
         advice = (
             "Write each function in jax.numpy for one state, with jnp.where in place of if. step "
             "returns the shapes and dtypes of start, and the others return scalars."
         )
         return [Finding(str(error).partition("\n")[0].rstrip("."), advice)]
+
+    if keys_in_state := list(recurrence.key_findings(start)):
+        return keys_in_state
 
     def visit(state: State, key: jax.Array) -> tuple[State, dict[str, PyTree]]:
         successors = checked.each_action(checked.step, params, state)
@@ -64,7 +59,11 @@ def check_model(
 
     keys = jax.random.split(jax.random.key(0), (-(-samples // _WALK), _WALK))
     seen = jax.jit(jax.vmap(lambda keys: jax.lax.scan(visit, start, keys)[1]))(keys)
-    return list(_findings(checked, jax.device_get(trees.merge_leading(seen))))
+    available = (seen["costs"] < jnp.inf) & seen["finite"][..., 1:]
+    return [
+        *_findings(checked, jax.device_get(trees.merge_leading(seen))),
+        *recurrence.findings(checked, goal, *jax.device_get((seen["states"], available))),
+    ]
 
 
 def _findings(model: CheckedModel, seen: dict[str, PyTree]) -> Iterator[Finding]:

@@ -1,9 +1,12 @@
 """The exact cost-to-go of a finite model."""
 
+import functools
+
 import jax
 import jax.numpy as jnp
 
 from cmax_jax._arrays import trees
+from cmax_jax._arrays.boundary import sealed
 from cmax_jax._arrays.lanes import while_any
 from cmax_jax._arrays.types import PyTree, State
 from cmax_jax._search.model import CheckedModel, Model
@@ -26,7 +29,10 @@ def cost_to_go(model: Model, states: State, goal: PyTree, params: PyTree = None)
         raise ValueError("model needs num_states and index for an exact cost-to-go")
     if any(leaf.shape[:1] != (checked.num_states,) for leaf in jax.tree.leaves(states)):
         raise ValueError(f"states must have a leading axis of num_states, {checked.num_states}")
+    return sealed(functools.partial(_iterate, checked), states, goal, params)
 
+
+def _iterate(checked: CheckedModel, states: State, goal: PyTree, params: PyTree) -> jax.Array:
     def edges(state: State) -> tuple[jax.Array, jax.Array, jax.Array]:
         successors = jax.vmap(checked.index)(checked.each_action(checked.step, params, state))
         costs = checked.each_action(checked.cost, params, state)

@@ -81,16 +81,6 @@ class CheckedModel:
         """The shortest `uint32[W]` that identifies a state."""
         return trees.fingerprint(state if self.num_states is None else self.index(state))
 
-    def check(self, start: State, goal: PyTree, params: PyTree) -> None:
-        """Traces every function, so that a mistake shows before anything runs."""
-        if not jax.tree.leaves(start):
-            raise ValueError(f"start must hold at least one array, got {start!r}")
-        for function in (self.step, self.cost):
-            jax.eval_shape(function, params, start, jnp.int32(0))
-        for function in (self.is_goal, self.heuristic):
-            jax.eval_shape(function, goal, start)
-        jax.eval_shape(self.index, start)
-
 
 def _scalar_function(name: str, function: Callable[..., Any], dtype: Any, kind: Any) -> Any:
     def checked(*arguments: Any) -> jax.Array:

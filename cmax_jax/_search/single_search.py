@@ -1,6 +1,7 @@
 """Algorithm 1 alone, with no agent and no memory."""
 
 import dataclasses
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -9,11 +10,13 @@ import jax.numpy as jnp
 from jax.typing import ArrayLike
 
 from cmax_jax._arrays import trees, wide
+from cmax_jax._arrays.boundary import sealed
 from cmax_jax._arrays.types import PyTree, State
 from cmax_jax._arrays.wide import Wide
 from cmax_jax._search.algorithm1_search import grow, usable_expansions
 from cmax_jax._search.model import CheckedModel, Model
 from cmax_jax._search.nodes import Vertex, describe
+from cmax_jax._search.task_checks import check_task
 
 
 @jax.tree_util.register_dataclass
@@ -64,6 +67,14 @@ def search(
     checked = CheckedModel(model if value is None else dataclasses.replace(model, heuristic=value))
     expansions = usable_expansions(checked, expansions)
     state = trees.as_arrays("state", state)
+    goal, params = trees.as_arrays("goal", goal), trees.as_arrays("params", params)
+    return sealed(functools.partial(_search, checked, expansions), goal, params, state)
+
+
+def _search(
+    checked: CheckedModel, expansions: int, goal: PyTree, params: PyTree, state: State
+) -> SearchResult:
+    check_task(checked, state, goal, params, "state")
 
     def vertex(state: State) -> Vertex:
         return describe(checked, goal, state, wide.widen(checked.heuristic(goal, state)))
@@ -85,5 +96,5 @@ def search(
         best=found.best.vertex.state,
         closed=found.closed.vertex.state,
         is_closed=found.is_closed,
-        closed_values=found.targets.high,
+        closed_values=jnp.where(found.is_closed, found.targets.high, 0),
     )

@@ -17,6 +17,7 @@ class Status(enum.IntEnum):
     NO_PATH = 3
     MEMORY_FULL = 4
     NON_FINITE = 5
+    FAILED = 6
 
     @property
     def advice(self) -> str:
@@ -28,7 +29,8 @@ _ADVICE = {
     Status.RUNNING: "All is well so far; keep going.",
     Status.GOAL: "The goal was reached.",
     Status.STEP_LIMIT: (
-        "The steps ran out; raise max_steps or expansions, and check that the goal can be reached."
+        "The steps ran out; raise max_steps or expansions, check that the goal can be reached, "
+        "and let check_model look for states that never recur."
     ),
     Status.NO_PATH: (
         "The model has no usable path to the goal; check the goal and which actions cost inf."
@@ -40,6 +42,9 @@ _ADVICE = {
     Status.NON_FINITE: (
         "The model, the world or the learnt values gave NaN or an infinite state; "
         "try them on the last state."
+    ),
+    Status.FAILED: (
+        "A move ended the episode badly; start again with the same memory, which now avoids it."
     ),
 }
 

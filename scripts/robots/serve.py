@@ -7,6 +7,10 @@ from collections.abc import Callable
 from typing import Any
 
 
+class MoveFailed(Exception):
+    """Raised by a robot's `move` to say that it ended the episode badly."""
+
+
 def serve(make_robot: Callable[[], Any]) -> None:
     """Answers requests with a robot that has `observe`, `move`, `stop` and perhaps `goal`."""
     # Whatever the robot's libraries print goes to standard error, and not into the protocol.
@@ -27,6 +31,10 @@ def serve(make_robot: Callable[[], Any]) -> None:
                 robot.move(request["action"]) if request["request"] == "move" else robot.stop()
                 send(id=request["id"])
             except Exception as error:
-                send(id=request["id"], error=f"{type(error).__name__}: {error}")
+                kind = type(error).__name__  # by name, so that the library's own class does too
+                if request["request"] == "move" and kind == MoveFailed.__name__:
+                    send(id=request["id"], failed=True)
+                else:
+                    send(id=request["id"], error=f"{kind}: {error}")
     finally:
         robot.stop()  # the input ends if the driver dies

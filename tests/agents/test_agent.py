@@ -10,7 +10,7 @@ import numpy as np
 import pytest
 
 import cmax_jax as cx
-from tests import graphs
+from tests import graphs, rooms
 
 KEY = jax.random.key(0)
 LINE = cx.Model(
@@ -40,7 +40,7 @@ def test_user_functions_are_not_retraced_and_the_memory_keeps_its_form():
         action, memory, _ = agent.act(memory, state)
         memory, _ = agent.observe(memory, state, int(action) if state else action, state + 1)
     assert traces == dict.fromkeys(names, 1)
-    assert agent._fused_act._cache_size() == agent._observe._cache_size() == 1
+    assert agent._act._cache_size() == agent._observe._cache_size() == 1
     chex.assert_trees_all_equal_shapes_and_dtypes(first, memory)
 
 
@@ -74,6 +74,8 @@ def roll(world_step=lambda w, s, a: (w, s), batch=False, max_steps=5, **changes)
 
 
 KEYS = jax.random.split(KEY, 2)
+NO_HEURISTIC = dataclasses.replace(LINE, heuristic=lambda goal, state: 0)
+KEYED = dataclasses.replace(NO_HEURISTIC, step=lambda p, s, a: s, is_goal=lambda g, s: s["x"] == g)
 
 
 @pytest.mark.parametrize(
@@ -112,11 +114,39 @@ KEYS = jax.random.split(KEY, 2)
         (lambda: roll(max_steps=-1), "max_steps"),
         (lambda: roll(batch=True), "trials.key needs a leading axis"),
         (lambda: roll(batch=True, key=KEYS, start=jnp.zeros(2, int)), "trials.goal has shape"),
+        (lambda: cx.cmax(rooms.MODEL).init(KEY, [0, 0], *rooms.TRIAL[2:4]), "start is a list"),
+        (lambda: cx.cmax(rooms.MODEL).init(KEY, rooms.START, [5, 0], rooms.WALL), "goal is a list"),
+        (lambda: cx.cmax(rooms.MODEL).init(KEY, rooms.START, None, rooms.WALL), "goal is None"),
+        (lambda: cx.cmax(rooms.MODEL).init(*rooms.TRIAL[:3]), "params is None"),
+        (lambda: roll(goal=None), "goal is None"),
+        (lambda: cx.search(NO_HEURISTIC, 0, None, expansions=2), "goal is None"),
+        (lambda: roll(key=KEYS, start=jnp.zeros(2, int)), "trial is a batch.*rollout_batch"),
+        (lambda: cx.rtaa(LINE).act(start(), 0), "memory is another agent's: learnt.response"),
+        (lambda: cx.q_learning(LINE).observe(start(), 0, 0, 1), "memory is another agent's"),
+        (lambda: cx.cmax(rooms.MODEL).value(start(), 0), "memory is for a task that does not fit"),
+        (lambda: cx.cmax(LINE).act(jax.vmap(lambda _: start())(KEYS), 0), "memory is a batch"),
+        (lambda: cx.rollout(cx.rtaa(LINE), print, cx.Trial(KEY, 0), memory=start()), "another"),
+        (lambda: cx.cmax(LINE).retarget(start(), jnp.zeros(2, int)), "goal has shape"),
+        (lambda: cx.cmax(LINE).retarget(start(), 1, params=2), "params has structure"),
+        (lambda: cx.cmax(LINE).observe(start(), 0, 0, 1, failed=jnp.ones(2)), "failed must be a"),
+        (lambda: start(cost=lambda p, s, a: 0), "cost must be positive, but is 0 for action 0"),
+        (lambda: cx.cmax(KEYED).init(KEY, {"x": 0, "rng": KEY}, 3), r"\['rng'\] is a PRNG key"),
     ],
 )
 def test_mistakes_are_named(mistake, message):
     with pytest.raises((TypeError, ValueError), match=message):
         mistake()
+
+
+def test_what_worked_without_a_goal_or_with_one_free_action_still_does():
+    assert (
+        cx.search(
+            dataclasses.replace(NO_HEURISTIC, is_goal=lambda g, s: s == 2), 0, None, expansions=5
+        ).value
+        == 2
+    )
+    with pytest.warns(UserWarning, match="cost must be positive, but is 0 for action 0"):
+        start(cost=lambda p, s, a: a)
 
 
 def test_every_status_has_its_own_advice():

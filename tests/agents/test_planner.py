@@ -111,7 +111,7 @@ def test_any_search_meets_the_first_step_bound_and_keeps_values_consistent():
     results = jax.device_get(jax.jit(jax.vmap(run))(graphs.trials(SAFE)))
     for number, graph in enumerate(SAFE):
         last, (values, wrong) = graphs.row(results, number)
-        values = np.where(np.isnan(values), graph.heuristic, values)
+        values = np.where(np.isneginf(values), graph.heuristic, values)
         costs = np.where(wrong, STATES, graph.costs)
         assert last == graph.goal
         assert (np.diff(values, axis=0) >= 0).all()

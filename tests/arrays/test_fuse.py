@@ -89,6 +89,7 @@ COMPLEX = np.triu(INPUTS[0] + 1j * INPUTS[1]) + 4 * np.eye(4)
         (jnp.linalg.cholesky, np.diag([1.0, 2, 0])),
         (lambda x: x.at[1].apply(lambda v: v + 1), np.ones(2)),
         (lambda x: x.sum(), np.ones(4096)),
+        (lambda x: x.max(), np.ones(4096, np.uint8)),
     ],
 )
 def test_the_edges_of_what_is_admitted_give_what_jit_does(function, argument):

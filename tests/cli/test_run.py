@@ -16,6 +16,7 @@ from PIL import Image
 
 import cmax_jax as cx
 from cmax_domains import icy_grid, pushing
+from cmax_jax._agents.agent import core_of
 from cmax_jax._experiments.executor import Executor
 
 SMALL = ("run", "icy-grid", "--size", "20", "--ice", "0.7", "--seeds", "200")
@@ -115,8 +116,8 @@ def test_a_folder_of_format_1_still_continues(cmax_command, tmp_path):
 def test_a_setting_that_only_another_preset_has_chooses_that_preset(cmax_command, monkeypatch):
     domain = pushing.domain()
     assert domain.recipe().keywords == domain.recipe("cmax", "tuned").keywords
-    assert domain.recipe()(batch_size=8)._policy.replay.batch_size == 8
-    assert domain.recipe()(radius=0.03)._policy.replay is None
+    assert core_of(domain.recipe()(batch_size=8)).policy.replay.batch_size == 8
+    assert core_of(domain.recipe()(radius=0.03)).policy.replay is None
 
     def report(self, run, *_):
         raise ValueError(f"chose {run.preset}")

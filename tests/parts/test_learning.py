@@ -3,7 +3,8 @@ import jax.numpy as jnp
 import numpy as np
 
 import cmax_jax as cx
-from cmax_jax._agents.agent import Context, Move
+from cmax_jax._agents.history import Move
+from cmax_jax._agents.policy import Context
 from cmax_jax._search.model import CheckedModel
 
 KEY = jax.random.key(0)

@@ -10,7 +10,7 @@ import time
 from pathlib import Path
 
 sys.path.append(str(Path(__file__).parents[2] / "scripts" / "robots"))
-from serve import serve
+from serve import MoveFailed, serve
 
 MOVES = [[1, 0], [-1, 0], [0, 1], [0, -1]]
 
@@ -53,6 +53,8 @@ class Walker:
 
     def move(self, action):
         self.note(f"move {action}")
+        if self.due("fall"):
+            raise MoveFailed
         x, y = map(sum, zip(self.place(), MOVES[action], strict=True))
         if not (x == 2 and abs(y) <= 1):
             (self.folder / "place").write_text(json.dumps([x, y]))

@@ -1,3 +1,4 @@
+import lzma
 from pathlib import Path
 
 import chex
@@ -38,15 +39,25 @@ def after_a_wrong_move(agent):
     return agent.observe(memory, TASK[1], action, TASK[1])[0]
 
 
+@pytest.mark.parametrize("version", [1, 2])
 @pytest.mark.parametrize("name", AGENTS)
-def test_files_of_format_1_still_open(name):
-    path = FIXTURES / "memory-format-1" / f"{name}.safetensors"
-    like = jax.eval_shape(AGENTS[name].init, *TASK)
-    memory = cx.load_memory(path, AGENTS[name], like)
+def test_files_of_every_format_still_open(name, version, tmp_path):
+    path = FIXTURES / f"memory-format-{version}" / f"{name}.safetensors"
+    if version > 1:
+        packed, path = path.with_suffix(".safetensors.xz"), tmp_path / "m"
+        path.write_bytes(lzma.decompress(packed.read_bytes()))
+    agent, like = AGENTS[name], jax.eval_shape(AGENTS[name].init, *TASK)
+    memory = cx.load_memory(path, agent, like)
     assert (memory.steps, memory.goal.tolist()) == (1, [4, 0])
     chex.assert_trees_all_equal_shapes_and_dtypes(memory, like)
-    if name == "cmax":
-        assert AGENTS[name].act(memory, TASK[1])[0] != 0
+    assert memory.history.complete == (version > 1)
+    if name in ("cmax", "adaptive", "q"):
+        today = after_a_wrong_move(agent)
+        for state in (TASK[1], TASK[1] + 1):
+            assert agent.value(memory, state) == agent.value(today, state)
+            assert agent.act(memory, state)[0] == agent.act(today, state)[0]
+    if name in ("cmax", "adaptive"):
+        assert agent.is_wrong(agent.retarget(memory, TASK[2], None), TASK[1])[0]
 
 
 def test_a_memory_comes_back_whole(tmp_path):
@@ -79,7 +90,7 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
     files = {
         "damaged": whole[:-9],
         "not a saved memory": safetensors.numpy.save({}),
-        "has format 2": whole.replace(b'"format":"1"', b'"format":"2"'),
+        "has format 9": whole.replace(b'"format":"1"', b'"format":"9"'),
     }
     for message, content in files.items():
         (tmp_path / "m").write_bytes(content)

@@ -7,11 +7,10 @@ from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
 import jax
-import jax.numpy as jnp
 from jax import lax
 
 LIBRARY_SIZE = 4096
-"""From this many floats on, XLA hands a reduction to a library, which a kernel cannot call."""
+"""XLA hands a reduction of so many floats or bytes to a library, which a kernel cannot call."""
 
 _WHOLE = frozenset("bool int8 int16 int32 int64 uint8 uint16 uint32 uint64".split())
 FLOATS = frozenset(["float32", "float64"])
@@ -70,10 +69,11 @@ def _unspecified(shardings: Any) -> bool:
     return all(type(sharding).__name__ == "UnspecifiedValue" for sharding in shardings)
 
 
-def _large_float_reduction(equation: Any) -> str | None:
+def _large_reduction(equation: Any) -> str | None:
     operand = equation.invars[0].aval
-    if jnp.issubdtype(operand.dtype, jnp.floating) and operand.size >= LIBRARY_SIZE:
-        return f"{equation.primitive.name} covers {operand.size} floats, over {LIBRARY_SIZE - 1}"
+    if str(operand.dtype) in FLOATS | {"int8", "uint8"} and operand.size >= LIBRARY_SIZE:
+        amount = f"{operand.size} of {operand.dtype}"
+        return f"{equation.primitive.name} covers {amount}, over {LIBRARY_SIZE - 1}"
     return None
 
 
@@ -140,7 +140,7 @@ _REDUCTIONS = {
 NATIVE: Rules = {
     **dict.fromkeys(_ELEMENTWISE.split(), Rule()),
     **{name: Rule(free) for name, free in _FREE.items()},
-    **{name: Rule(free, objection=_large_float_reduction) for name, free in _REDUCTIONS.items()},
+    **{name: Rule(free, objection=_large_reduction) for name, free in _REDUCTIONS.items()},
     **dict.fromkeys(["random_seed", "random_wrap"], Rule(tested={"impl": _is_threefry})),
     "random_bits": Rule("bit_width shape", {"num_streams": lambda streams: streams == 1}),
     "gather": Rule(f"{_INDEXING} slice_sizes fill_value", {"mode": _MODES.__contains__}),

@@ -12,6 +12,7 @@ import jax.numpy as jnp
 import jaxlib
 from jax.experimental.xla_metadata import set_xla_metadata
 
+from cmax_jax._arrays import trees
 from cmax_jax._arrays.programs import Arrays
 
 TESTED_RELEASES = ("0.10.2", "0.12.1")
@@ -65,6 +66,6 @@ def _barrier(array: jax.Array) -> jax.Array:
 
 
 def _first_as_integer(array: jax.Array) -> jax.Array:
-    if jnp.issubdtype(array.dtype, jax.dtypes.prng_key):
+    if trees.is_key(array):
         array = jax.random.key_data(array)
     return (array[(0,) * array.ndim] != jnp.zeros((), array.dtype)).astype(jnp.int32)

@@ -16,10 +16,19 @@ import jax.numpy as jnp
 from jax.extend import core, source_info_util
 from jax.interpreters import ad, batching, mlir
 
+from cmax_jax._arrays import meshes
 from cmax_jax._arrays.fuse import admission, kernel
 from cmax_jax._arrays.fuse.admission import NATIVE, Rule, Rules
 from cmax_jax._arrays.fuse.rewrite import evaluate, has_body
-from cmax_jax._arrays.programs import Arrays, Program, equations, inner_jaxprs, vmap_sharing
+from cmax_jax._arrays.programs import (
+    Arrays,
+    Program,
+    equations,
+    inner_jaxprs,
+    merged,
+    split,
+    vmap_sharing,
+)
 
 T = TypeVar("T")
 PRIMITIVE = "cmax_kernel"
@@ -45,6 +54,9 @@ def in_one_kernel(kind: Kind, function: Callable[[jax.Array], T]) -> T:
     """`function(true)`, as one kernel on a CPU if its operations allow."""
     program = Program.of(function, jnp.bool_(True))
     *inputs, _ = program.inputs
+    if meshes.varying_axes(inputs):  # in a kernel, `true` is computed from them
+        program = Program.of(function, _true(inputs))
+        *inputs, _ = program.inputs
     if kernel.unavailable() or program.jaxpr.effects:
         plain = functools.partial(_plain, jaxpr=program.jaxpr)
         plain.__name__ = SET_ASIDE + kind.name  # type: ignore[attr-defined]
@@ -120,32 +132,48 @@ def _expanded(jaxpr: Any) -> Any:
     return jax.jit(core.jaxpr_as_fun(jaxpr)).trace(*jaxpr.in_avals).lojax.jaxpr
 
 
+def _true(inputs: Any) -> jax.Array:
+    return meshes.varying_like(jnp.bool_(True), inputs)
+
+
 def _plain(*inputs: jax.Array, jaxpr: Any, kind: Kind | None = None) -> Arrays:
-    return core.jaxpr_as_fun(jaxpr)(*inputs, jnp.bool_(True))
+    return core.jaxpr_as_fun(jaxpr)(*inputs, _true(inputs))
 
 
-def _on_cpu(*inputs: jax.Array, jaxpr: Any, kind: Kind) -> Arrays:
-    if obstacle(jaxpr, kind):
-        return _plain(*inputs, jaxpr=jaxpr)
-    return core.jaxpr_as_fun(_finished(jaxpr, kind))(*inputs)
+def _lower_for_cpu(context: Any, *inputs: Any, jaxpr: Any, kind: Kind) -> Any:
+    if _is_partitioned(context.module_context.axis_context) or obstacle(jaxpr, kind):
+        return mlir.lower_fun(_plain)(context, *inputs, jaxpr=jaxpr)
+    return mlir.lower_fun(core.jaxpr_as_fun(_finished(jaxpr, kind)))(context, *inputs)
+
+
+def _is_partitioned(axes: Any) -> bool:
+    """Whether XLA may spread the region over devices, and so put collectives into it."""
+    if hasattr(axes, "manual_axes"):
+        return any(n > 1 for name, n in axes.mesh.shape.items() if name not in axes.manual_axes)
+    return axes.num_devices > 1
 
 
 def _batched(inputs: Arrays, axes: Any, *, jaxpr: Any, kind: Kind) -> tuple[Arrays, Any]:
     batched = [axis is not None for axis in axes]
     inputs = [x if a is None else jnp.moveaxis(x, a, 0) for x, a in zip(inputs, axes, strict=True)]
+    if meshes.any_sharded(inputs):
+        outputs = jax.vmap(
+            functools.partial(_plain, jaxpr=jaxpr), [0 if b else None for b in batched]
+        )(*inputs)
+        return outputs, [0] * len(outputs)
     if kind.one_at_a_time and not obstacle(jaxpr, kind):
+        own, shared = split(batched, inputs)
 
-        def one(own: list[jax.Array | None]) -> Arrays:
-            merged = (shared if x is None else x for x, shared in zip(own, inputs, strict=True))
-            return _primitive().bind(*merged, jaxpr=jaxpr, kind=kind)
+        def one(own: Arrays) -> Arrays:
+            return _primitive().bind(*merged(batched, own, shared), jaxpr=jaxpr, kind=kind)
 
-        outputs = jax.lax.map(one, [x if b else None for x, b in zip(inputs, batched, strict=True)])
+        outputs = jax.lax.map(one, own)
         return outputs, [0] * len(outputs)
     varying: list[bool] = []
 
     def all_lanes(true: jax.Array) -> Arrays:
         outputs, varying[:] = vmap_sharing(
-            core.jaxpr_as_fun(jaxpr), [*batched, False], *inputs, true
+            core.jaxpr_as_fun(jaxpr), [*batched, False], *inputs, meshes.varying_like(true, inputs)
         )
         return outputs
 
@@ -164,9 +192,9 @@ def _primitive() -> core.Primitive:
     from jax._src import checkify
 
     def checked(*arguments: Any, jaxpr: Any, kind: Kind) -> Any:
-        split = len(arguments) - len(jaxpr.in_avals) + 1
-        *context, error, enabled = arguments[:split]
-        inputs = *arguments[split:], jnp.bool_(True)
+        count = len(arguments) - len(jaxpr.in_avals) + 1
+        *context, error, enabled = arguments[:count]
+        inputs = *arguments[count:], _true(arguments[count:])
         return checkify.checkify_jaxpr(*context, jaxpr, enabled, error, *inputs)
 
     primitive: Any = core.Primitive(PRIMITIVE)
@@ -175,7 +203,7 @@ def _primitive() -> core.Primitive:
     primitive.def_impl(_plain)
     primitive.def_abstract_eval(lambda *_, jaxpr, kind: jaxpr.out_avals)
     mlir.register_lowering(primitive, mlir.lower_fun(_plain))
-    mlir.register_lowering(primitive, mlir.lower_fun(_on_cpu), platform="cpu")
+    mlir.register_lowering(primitive, _lower_for_cpu, platform="cpu")
     batching.primitive_batchers[primitive] = _batched
     ad.primitive_jvps[primitive] = _differentiated
     checkify.error_checks[primitive] = checked

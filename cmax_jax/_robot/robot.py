@@ -1,0 +1,25 @@
+"""What the real-time loop asks of a robot."""
+
+from typing import Protocol
+
+from cmax_jax._arrays.types import State
+
+
+class Robot(Protocol):
+    """What `execute` needs of a robot. Any of these may raise."""
+
+    def observe(self) -> State:
+        """The present state, as arrays or nested lists."""
+
+    def move(self, action: int) -> None:
+        """Carries out an action, and returns when it is over. May raise `MoveFailed`."""
+
+    def stop(self) -> None:
+        """Brings the robot to a safe rest."""
+
+
+class MoveFailed(Exception):
+    """Raised by a robot's `move` to say that it ended the episode badly.
+
+    That is no fault: the move is learnt, and the run ends with the status `FAILED`.
+    """
