@@ -1,14 +1,18 @@
 PYTHON ?= python3
-BIN := .venv/bin
-INSTALLED := .venv/.installed
+VENV ?= .venv
+# Further requirements, such as a release of JAX.
+PINS ?=
+BIN := $(VENV)/bin
+INSTALLED := $(VENV)/.installed
+PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
-.PHONY: install demo test lint bench fetch
+.PHONY: install demo test test-all examples lint bench fetch
 
 install: $(INSTALLED)
 
 $(INSTALLED): pyproject.toml
-	$(PYTHON) -m venv .venv
-	$(BIN)/python -m pip install --quiet --editable '.[dev]'
+	$(PYTHON) -m venv $(VENV)
+	$(BIN)/python -m pip install --quiet --editable '.[dev]' $(PINS)
 	touch $@
 
 demo: $(INSTALLED)
@@ -17,7 +21,19 @@ demo: $(INSTALLED)
 	@echo "Open runs/demo/trial.png"
 
 test: $(INSTALLED)
-	$(BIN)/python -m pytest --numprocesses 2 --dist worksteal
+	$(PYTEST)
+
+test-all: test examples
+	CMAX_TEST_CASES=2000 $(PYTEST) tests/arrays/test_random_models.py
+
+# The worlds of the examples are no dependencies of the library, so they get an environment apart.
+.venv-examples/.installed: pyproject.toml examples/requirements.txt
+	$(PYTHON) -m venv .venv-examples
+	.venv-examples/bin/python -m pip install --quiet --editable . -r examples/requirements.txt
+	touch $@
+
+examples: .venv-examples/.installed
+	set -e; for example in examples/*.py; do echo $$example; .venv-examples/bin/python $$example; done
 
 lint: $(INSTALLED)
 	$(BIN)/ruff check .

@@ -1,26 +1,32 @@
 """Prints speed and memory as ratios from one run. Needs Linux, a C++ compiler and an idle machine.
 
-Name sections to run only those: icy, cores, pushing, scale, search, latency.
+Name sections to run only those: icy, cores, pushing, scale, search, latency, release.
 """
 
+import functools
 import itertools
 import json
 import os
 import subprocess
 import sys
+import tempfile
 from pathlib import Path
 from typing import Any
 
 DOMAINS = ("icy_grid", "maps", "door", "pick_place", "arm", "pushing")
+RELEASE = "0518ce2"
+ROOT = Path(__file__).resolve().parents[2]
 
 
-def child(command: list[str], cores: int = 1) -> dict[str, Any]:
+def child(command: list[str], cores: int = 1, tree: Path = ROOT) -> dict[str, Any]:
     """The JSON that a Python process prints when pinned to some cores, with its peak memory."""
     allowed = sorted(os.sched_getaffinity(0))[-cores:]
     process = subprocess.Popen(
         [sys.executable, *command],
         stdout=subprocess.PIPE,
-        env=os.environ | {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "false"},
+        env=os.environ
+        | {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "false"}
+        | {"PYTHONPATH": f"{tree}:{tree}/domains"},
         preexec_fn=lambda: os.sched_setaffinity(0, allowed),
     )
     assert process.stdout
@@ -31,9 +37,25 @@ def child(command: list[str], cores: int = 1) -> dict[str, Any]:
     return json.loads(output) | {"peak": usage.ru_maxrss / 1024}
 
 
-def measure(*words: object, cores: int = 1) -> dict[str, Any]:
+def measure(*words: object, cores: int = 1, tree: Path = ROOT) -> dict[str, Any]:
     """One of the functions in measurements.py."""
-    return child([str(Path(__file__).with_name("measurements.py")), *map(str, words)], cores)
+    return child([str(Path(__file__).with_name("measurements.py")), *map(str, words)], cores, tree)
+
+
+@functools.cache
+def released() -> tempfile.TemporaryDirectory[str]:
+    """The last release's source, from the git history."""
+    folder = tempfile.TemporaryDirectory()
+    archive = subprocess.run(
+        ["git", "archive", RELEASE], cwd=ROOT, check=True, stdout=subprocess.PIPE
+    )
+    subprocess.run(["tar", "-x", "-C", folder.name], input=archive.stdout, check=True)
+    return folder
+
+
+def then_and_now(*words: object) -> tuple[dict[str, Any], dict[str, Any]]:
+    """One measurement of the last release, and of this checkout."""
+    return measure(*words, tree=Path(released().name)), measure(*words)
 
 
 def grid_run(ice: float, seeds: int, cores: int) -> dict[str, Any]:
@@ -108,9 +130,20 @@ def latency() -> None:
         show(f"{name}, {preset}", f"{times}, {drift}, {r['bytes'] / 1e6:.3g} MB a lane", r)
 
 
+def release() -> None:
+    """The same measurements of the last release and of this checkout."""
+    then, now = then_and_now("icy")
+    rates = f"{now['ours']:,.0f} steps/s against {then['ours']:,.0f}"
+    show("Icy grid, paper", f"{now['ours'] / then['ours']:.2f}x {RELEASE}: {rates}", then, now)
+    then, now = then_and_now("pushing_step", "paper", 2)
+    times = f"{1e3 * now['ours']:.3g} ms a step against {1e3 * then['ours']:.3g}"
+    show("Pushing, paper", f"{then['ours'] / now['ours']:.2f}x {RELEASE}: {times}", then, now)
+
+
 if __name__ == "__main__":
     sections = {
-        section.__name__: section for section in (icy, cores, pushing, scale, search, latency)
+        section.__name__: section
+        for section in (icy, cores, pushing, scale, search, latency, release)
     }
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"unknown section {min(unknown)!r}: choose from {', '.join(sections)}")

@@ -33,10 +33,12 @@ def timed(function: Callable[..., Any], *arguments: Any) -> tuple[Any, float]:
     return result, time.perf_counter() - began
 
 
-def batch(domain: cx.Domain, seeds: int, max_steps: int) -> tuple[cx.Trial, Any, float]:
-    """Trials, a compiled `rollout_batch` for the paper's CMAX, and the seconds of compiling."""
+def batch(
+    domain: cx.Domain, seeds: int, max_steps: int, preset: str = "paper"
+) -> tuple[cx.Trial, Any, float]:
+    """Trials, a compiled `rollout_batch` for CMAX, and the seconds of compiling."""
     trials = jax.lax.map(domain.make_trial, FIRST_SEED + jnp.arange(seeds))
-    agent = domain.recipe("cmax", "paper")()
+    agent = domain.recipe("cmax", preset)()
     run = jax.jit(lambda trials: cx.rollout_batch(agent, domain.world_step, trials, max_steps))
     return trials, *timed(lambda: run.lower(trials).compile())
 
@@ -95,6 +97,15 @@ def pushing() -> dict[str, float]:
     steps, peer_seconds = timed(lambda: sum(map(plain_pushing.run, *tasks)))
     ours = seconds / int(outcomes.steps.sum())
     return {"ours": ours, "peer": peer_seconds / steps, "compile": compile_seconds}
+
+
+def pushing_step(preset: str, seeds: str) -> dict[str, float]:
+    """Seconds for an executed step of a preset. The best of three runs counts."""
+    from cmax_domains.pushing import domain
+
+    trials, run, compile_seconds = batch(domain(), int(seeds), PUSHES, preset)
+    outcomes, seconds = min((timed(run, trials) for _ in range(3)), key=lambda pair: pair[1])
+    return {"ours": seconds / int(outcomes.steps.sum()), "compile": compile_seconds}
 
 
 def states(size: str) -> dict[str, float]:
