@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
-.PHONY: install demo test test-all examples lint bench fetch
+.PHONY: install demo test test-all examples lint bench gpu-check fetch
 
 install: $(INSTALLED)
 
@@ -23,7 +23,7 @@ demo: $(INSTALLED)
 test: $(INSTALLED)
 	$(PYTEST)
 
-test-all: test examples
+test-all: test examples gpu-check
 	CMAX_TEST_CASES=2000 $(PYTEST) tests/arrays/test_random_models.py
 
 # The worlds of the examples are no dependencies of the library, so they get an environment apart.
@@ -42,6 +42,16 @@ lint: $(INSTALLED)
 
 bench: $(INSTALLED)
 	$(BIN)/python scripts/bench/bench.py
+
+# XLA's GPU compiler runs without a GPU. Its plugin must be of the same release as JAX.
+.venv-gpu/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-gpu
+	.venv-gpu/bin/python -m pip install --quiet --editable . \
+		jax==0.10.2 jax-cuda12-plugin==0.10.2 nvidia-cuda-nvcc-cu12
+	touch $@
+
+gpu-check: .venv-gpu/.installed
+	.venv-gpu/bin/python scripts/gpu_check.py
 
 # gymnasium-robotics 1.4.2 fails on MuJoCo 4, so the Fetch robot has an environment of its own.
 fetch:

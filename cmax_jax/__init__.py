@@ -18,6 +18,7 @@ from cmax_jax._parts.kernel_values import KernelValues
 from cmax_jax._parts.mlp_values import MLPValues
 from cmax_jax._parts.network import Network
 from cmax_jax._parts.own import IncorrectSet, Values
+from cmax_jax._parts.repeat_charge import RepeatCharge
 from cmax_jax._robot.execute import Report, RobotFault, Step, execute
 from cmax_jax._robot.process import ProcessRobot
 from cmax_jax._robot.readings import from_json
@@ -31,6 +32,8 @@ from cmax_jax._search.finding import Finding
 from cmax_jax._search.model import Model
 from cmax_jax._search.single_search import SearchResult, search
 from cmax_jax._search.status import Status
+from cmax_jax._search.tabulation import tabulate
+from cmax_jax._stored.programs import keep_compiled
 
 __all__ = [
     "ActInfo",
@@ -53,6 +56,7 @@ __all__ = [
     "ObserveInfo",
     "Outcome",
     "ProcessRobot",
+    "RepeatCharge",
     "Replay",
     "Report",
     "Robot",
@@ -71,6 +75,7 @@ __all__ = [
     "execute",
     "from_json",
     "fuse",
+    "keep_compiled",
     "kernels",
     "load_memory",
     "q_learning",
@@ -79,4 +84,5 @@ __all__ = [
     "rtaa",
     "save_memory",
     "search",
+    "tabulate",
 ]

@@ -21,9 +21,10 @@ from cmax_jax._parts.kernel_values import KernelValues
 from cmax_jax._parts.mlp_values import MLPValues
 from cmax_jax._parts.own import IncorrectSet, OwnSet, OwnValues, Values, check_protocol
 from cmax_jax._parts.q_values import NetworkQ, TableQ
+from cmax_jax._parts.repeat_charge import RepeatCharge
 from cmax_jax._parts.responses import Penalize, Redirect, Reprice
 from cmax_jax._parts.table_values import TableValues
-from cmax_jax._search.algorithm1_search import usable_expansions
+from cmax_jax._search.budget import Budget
 from cmax_jax._search.cache import Successors
 from cmax_jax._search.model import CheckedModel, Model
 
@@ -49,6 +50,8 @@ def cmax(
     give_up_above: Scalar = math.inf,
     keep_plan: bool = False,
     barriers: Barriers | None = None,
+    width: int = 1,
+    repeat_charge: RepeatCharge | None = None,
 ) -> Agent:
     """CMAX: plans with the model, and makes each move that the model got wrong expensive.
 
@@ -72,11 +75,25 @@ def cmax(
         keep_plan: Follow a plan that reaches the goal until a move proves wrong, instead of
             searching at every step. Much faster for a large K; equally good paths may differ.
         barriers: Also charges for moves towards the places where a body was blocked.
+        width: How many nodes are popped and expanded in one round. A search has K / width rounds,
+            and looks no further ahead than that. Width 1 is Algorithm 1 exactly.
+        repeat_charge: Also charges for making a move again within one task.
     """
     checks.check_instance("barriers", barriers, Barriers, type(None))
     penalize = _penalize(penalty, incorrect, capacity)
     response: Response = Avoid(penalize, barriers) if barriers else penalize
-    planner = _planner(model, expansions, response, values, replay, capacity, cache, give_up_above)
+    planner = _planner(
+        model,
+        expansions,
+        width,
+        repeat_charge,
+        response,
+        values,
+        replay,
+        capacity,
+        cache,
+        give_up_above,
+    )
     return Agent(PlanKeeper(planner) if keep_plan else planner, capacity)
 
 
@@ -91,6 +108,8 @@ def rtaa(
     cache: int = 0,
     give_up_above: Scalar = math.inf,
     keep_plan: bool = False,
+    width: int = 1,
+    repeat_charge: RepeatCharge | None = None,
 ) -> Agent:
     """RTAA*: the baseline that corrects its model with the transitions it observes.
 
@@ -101,7 +120,18 @@ def rtaa(
         "correction", correction, NeighborCorrection, NetworkCorrection, type(None)
     )
     response: Response = correction or Redirect(ExactSet(capacity))
-    planner = _planner(model, expansions, response, values, replay, capacity, cache, give_up_above)
+    planner = _planner(
+        model,
+        expansions,
+        width,
+        repeat_charge,
+        response,
+        values,
+        replay,
+        capacity,
+        cache,
+        give_up_above,
+    )
     return Agent(PlanKeeper(planner) if keep_plan else planner, capacity)
 
 
@@ -114,6 +144,8 @@ def cmaxpp(
     replay: Replay | None = None,
     capacity: int = DEFAULT_CAPACITY,
     cache: int = 0,
+    width: int = 1,
+    repeat_charge: RepeatCharge | None = None,
 ) -> Agent:
     """CMAX++: learns what wrong moves are really worth, so it needs no path without them.
 
@@ -121,7 +153,9 @@ def cmaxpp(
     of `cmax`.
     """
     response = Reprice(_incorrect_set(incorrect, capacity))
-    planner = _planner(model, expansions, response, values, replay, capacity, cache, math.inf)
+    planner = _planner(
+        model, expansions, width, repeat_charge, response, values, replay, capacity, cache, math.inf
+    )
     return Agent(planner, capacity)
 
 
@@ -137,6 +171,8 @@ def adaptive(
     replay: Replay | None = None,
     capacity: int = DEFAULT_CAPACITY,
     cache: int = 0,
+    width: int = 1,
+    repeat_charge: RepeatCharge | None = None,
 ) -> Agent:
     """Adaptive CMAX++: takes CMAX's action while its value is at most 1 + β times CMAX++'s.
 
@@ -146,7 +182,9 @@ def adaptive(
     checks.check_number("slack", slack, zero=True)
     checks.check_number("decay", decay, zero=True, most=1)
     response = _penalize(penalty, incorrect, capacity)
-    cautious = _planner(model, expansions, response, values, replay, capacity, cache, math.inf)
+    cautious = _planner(
+        model, expansions, width, repeat_charge, response, values, replay, capacity, cache, math.inf
+    )
     bold = dataclasses.replace(cautious, response=Reprice(response.incorrect))
     return Agent(Adaptive(cautious, bold, slack, decay), capacity)
 
@@ -214,6 +252,8 @@ def _penalize(penalty: Scalar, incorrect: SetKind | None, capacity: int) -> Pena
 def _planner(
     model: Model,
     expansions: int,
+    width: int,
+    repeat_charge: RepeatCharge | None,
     response: Response,
     values: ValueKind | None,
     replay: Replay | None,
@@ -222,6 +262,8 @@ def _planner(
     give_up_above: Scalar,
 ) -> Planner:
     checked = CheckedModel(model)
+    budget = Budget.checked(checked, expansions, width)
+    checks.check_instance("repeat_charge", repeat_charge, RepeatCharge, type(None))
     _check_sizes(capacity, cache)
     checks.check_number("give_up_above", give_up_above, infinite=True)
     store = _value_store(values, capacity)
@@ -232,10 +274,12 @@ def _planner(
         raise ValueError("replay with hindsight goals needs values that see the goal: MLPValues")
     return Planner(
         model=checked,
-        expansions=usable_expansions(checked, expansions),
+        expansions=budget.expansions,
         values=store,
         response=response,
         replay=replay,
         successors=Successors(cache),
         give_up_above=give_up_above,
+        width=budget.width,
+        habits=repeat_charge,
     )

@@ -9,6 +9,7 @@ import pkgutil
 import shlex
 import signal
 import sys
+from collections.abc import Callable
 from pathlib import Path
 
 import jax
@@ -53,10 +54,14 @@ def drive(
     if (robot is None) == (command is None):
         raise ValueError("give either --robot or --command")
     task, checkpoint = load_domain(domain, options), out and out / "memory.safetensors"
-    example = task.make_trial(jax.numpy.int32(seed))
+    key = None if task.identity is None else f"{domain} {task.identity} {agent}"
+    example = cx.keep_compiled(task.make_trial, key)(jax.numpy.int32(seed))
     if preset is None and checkpoint and checkpoint.exists():
-        preset = saved_preset(task, agent, example, checkpoint)
-    planner = load_agent(task, agent, preset)
+        preset = saved_preset(task, agent, example, checkpoint, key)
+    preset = preset or next(
+        (name for name, agents in task.presets.items() if agent in agents), None
+    )
+    planner, init = load_agent(task, agent, preset), load_init(task, agent, preset, key)
     if out:
         out.mkdir(parents=True, exist_ok=True)
 
@@ -69,12 +74,12 @@ def drive(
             )
         target = getattr(machine, "goal", None) if goal is None else json.loads(goal)
         # The start only fixes the shapes of states: execute reads the real one.
-        blank = planner.init(example.key, example.start, example.goal, example.params)
+        blank = init(example.key, example.start, example.goal, example.params)
         target = cx.from_json(target, like=blank.goal, name="the goal (--goal)")
         report = cx.execute(
             planner,
             machine,
-            planner.init(example.key, example.start, target, example.params),
+            init(example.key, example.start, target, example.params),
             max_steps=max_steps,
             timeout=timeout,
             deadline=deadline,
@@ -82,6 +87,7 @@ def drive(
             checkpoint=checkpoint,
             log=out and out / "steps.jsonl",
             dry_run=dry_run,
+            program_key=key and f"{key} {preset}",
         )
     median, worst = 1000 * np.percentile(report.latencies, [50, 100])
     print(f"{report.status.name} after {report.steps} moves. {report.status.advice}")
@@ -103,12 +109,23 @@ def load_agent(task: cx.Domain, agent: str, preset: str | None) -> cx.Agent:
     return task.recipe(agent, preset)()
 
 
-def saved_preset(task: cx.Domain, agent: str, example: cx.Trial, path: Path) -> str | None:
+@functools.cache
+def load_init(
+    task: cx.Domain, agent: str, preset: str | None, key: str | None
+) -> Callable[..., cx.Memory]:
+    """The agent's `init`, which a restart does not trace again."""
+    planner = load_agent(task, agent, preset)
+    return cx.keep_compiled(planner.init, key and f"{key} {preset}", task.make_trial)
+
+
+def saved_preset(
+    task: cx.Domain, agent: str, example: cx.Trial, path: Path, key: str | None
+) -> str | None:
     """The first preset that can open a saved memory."""
     for preset in task.presets:
         with contextlib.suppress(ValueError):
             planner = load_agent(task, agent, preset)
-            cx.load_memory(path, planner, jax.eval_shape(planner.init, *example[:4]))
+            cx.load_memory(path, planner, load_init(task, agent, preset, key)(*example[:4]))
             return preset
     return None
 

@@ -7,7 +7,7 @@ import cmax_jax as cx
 
 ROOT = Path(__file__).parents[1]
 LAYERS = """
-    _files _arrays _search _agents _parts _named_agents _rollout _experiments _robot _cli
+    _files _arrays _stored _search _agents _parts _named_agents _rollout _experiments _robot _cli
     __init__ __main__
 """.split()
 
@@ -38,6 +38,8 @@ def test_no_import_runs_back():
 def test_domains_scripts_and_examples_use_public_names_only():
     for folder in ("domains", "scripts", "examples"):
         for path, name in imports(folder):
+            if path.name == "gpu_check.py":  # it inspects the library's own programs
+                continue
             assert name[0] != "cmax_jax" or name[1:2] in ([], *([n] for n in cx.__all__)), path
 
 

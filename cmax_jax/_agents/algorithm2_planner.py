@@ -12,13 +12,22 @@ import jax.numpy as jnp
 
 from cmax_jax._agents.algorithm3_replay import Replay
 from cmax_jax._agents.history import Move, Verdicts
-from cmax_jax._agents.parts import Edges, Response, Surprise, Targets, ValueStore
+from cmax_jax._agents.parts import (
+    SAVED_IF_CHANGED,
+    Edges,
+    Habits,
+    Response,
+    Surprise,
+    Targets,
+    ValueStore,
+)
 from cmax_jax._agents.policy import ActInfo, Context, ObserveInfo
 from cmax_jax._arrays import trees, wide
 from cmax_jax._arrays.lanes import while_any
 from cmax_jax._arrays.types import PyTree, Scalar, State
 from cmax_jax._arrays.wide import Wide
 from cmax_jax._search.algorithm1_search import Lookahead, grow
+from cmax_jax._search.budget import Budget
 from cmax_jax._search.cache import Successors, Transitions
 from cmax_jax._search.closed_list import backtrack
 from cmax_jax._search.model import CheckedModel
@@ -35,6 +44,7 @@ class Learnt(NamedTuple):
     response: PyTree
     replay: PyTree
     transitions: Transitions
+    habits: PyTree = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -48,6 +58,13 @@ class Planner:
     replay: Replay | None
     successors: Successors
     give_up_above: Scalar
+    width: int = dataclasses.field(default=1, metadata=SAVED_IF_CHANGED)
+    habits: Habits | None = dataclasses.field(default=None, metadata=SAVED_IF_CHANGED)
+
+    @property
+    def budget(self) -> Budget:
+        """What one search may do."""
+        return Budget(self.expansions, self.width)
 
     @property
     def work(self) -> int:
@@ -66,6 +83,7 @@ class Planner:
             response=self.response.init(self.model, context, start),
             replay=self.replay.init(start) if self.replay else None,
             transitions=self.successors.init(self.model, start),
+            habits=self.habits.init(start) if self.habits else None,
         )
 
     def act(
@@ -92,7 +110,8 @@ class Planner:
             (context.active & (found.value.high > self.give_up_above), Status.NO_PATH),
         )
         simulated = learnt.transitions.simulated - before
-        plan = backtrack(found.closed, found.best, min(self.expansions, PLAN_SHOWN))[0].vertex.state
+        path, _ = backtrack(found.closed, found.best, min(self.expansions, PLAN_SHOWN), self.budget)
+        plan = path.vertex.state
         predicted = trees.take(successors, (0, found.action))
         return learnt, found, ActInfo(status, found.value.high, plan, predicted, simulated)
 
@@ -110,6 +129,10 @@ class Planner:
         response, full = self._respond(learnt, context, move._replace(predicted=predicted), wrong)
         learnt = learnt._replace(response=response, transitions=transitions)
         status = first_status((broken, Status.NON_FINITE), (full, Status.MEMORY_FULL))
+        if self.habits:
+            ended = model.is_goal(context.goal, move.next_state) | move.failed
+            habits = self.habits.note(learnt.habits, move, context.active, ended)
+            learnt = learnt._replace(habits=habits)
         if self.replay:
             buffer = self.replay.remember(learnt.replay, move.state, context.active)
             learnt, status = self.replay.run(
@@ -182,10 +205,16 @@ class Planner:
         model = self.model
 
         def edges_from(goal: PyTree, state: State, successors: State) -> tuple[Vertex, Wide]:
-            costs = wide.widen(context.costs(model, state))
-            edges = self.response.revise(model, learnt.response, state, Edges(successors, costs))
+            costs = context.costs(model, state)
+            if self.habits:
+                costs += self.habits.charges(learnt.habits, state, model.num_actions)
+            edges = Edges(successors, wide.widen(costs))
+            edges = self.response.revise(model, learnt.response, state, edges)
             vertices = jax.vmap(functools.partial(self._vertex, learnt, goal))(edges.successors)
             return _with_shortcuts(vertices, edges.to_goal), edges.costs
+
+        def first(leaf: jax.Array) -> jax.Array:
+            return jax.lax.slice_in_dim(leaf, 0, None, self.width)
 
         def expand(
             carry: tuple[Transitions, State], number: jax.Array, parents: Vertex, wanted: jax.Array
@@ -193,14 +222,25 @@ class Planner:
             transitions, successors = self.successors.expand(
                 model, carry[0], context.params, parents.state, wanted
             )
-            carry = transitions, trees.select(number == 0, successors, carry[1])
-            return carry, jax.vmap(edges_from)(goals, parents.state, successors)
+            carry = (
+                transitions,
+                trees.select(number == 0, jax.tree.map(first, successors), carry[1]),
+            )
+            return carry, jax.vmap(edges_from)(
+                trees.repeat_each(goals, self.width), parents.state, successors
+            )
 
         vertices = jax.vmap(functools.partial(self._vertex, learnt))(goals, roots)
         active = jnp.broadcast_to(context.active, vertices.terminal.shape)
         carry = learnt.transitions, jax.vmap(lambda s: trees.repeat(s, model.num_actions))(roots)
-        carry, found = grow(model, expand, carry, vertices, active, self.expansions)
-        targets = Targets(goals, found.closed.vertex.state, found.targets, found.is_closed)
+        carry, found = grow(model, expand, carry, vertices, active, self.budget)
+        targets = Targets(
+            goals,
+            found.closed.vertex.state,
+            found.targets,
+            found.is_closed,
+            self.width == 1 and len(active) == 1,
+        )
         return learnt._replace(transitions=carry[0]), found, targets, carry[1]
 
     def _vertex(self, learnt: Learnt, goal: PyTree, state: State) -> Vertex:

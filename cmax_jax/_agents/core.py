@@ -1,6 +1,8 @@
 """What every agent does round its policy, as traced functions for the library's own loops."""
 
 import dataclasses
+from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,6 +21,7 @@ class Core:
 
     def __init__(self, policy: Policy, capacity: int) -> None:
         self.policy, self.model, self._capacity = policy, policy.model, capacity
+        self.predecessors: list[Callable[[], Any]] = []  # agents whose saved memories it takes over
         # Jitted, so that each is traced once however many programs hold it.
         self.init = jax.jit(self._init)
         self.act = jax.jit(self._act)

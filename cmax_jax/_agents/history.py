@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 
 from cmax_jax._arrays import hashing, trees
-from cmax_jax._arrays.lanes import map_where, update_if_any
+from cmax_jax._arrays.lanes import map_where, write_if_any
 from cmax_jax._arrays.table import Table
 from cmax_jax._arrays.types import Flag, PyTree, State
 from cmax_jax._search.model import CheckedModel
@@ -93,7 +93,7 @@ class History(NamedTuple):
             complete = history.complete & ~(mask & (row == room))
             return History(history.failures, moves, hashes, wrong, size, complete)
 
-        return update_if_any(mask, note, self)
+        return write_if_any(mask, note, self)
 
     def judged(
         self, model: CheckedModel, params: PyTree, differ: Callable[[State, State], jax.Array]

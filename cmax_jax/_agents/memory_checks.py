@@ -40,12 +40,12 @@ def check_owner(core: Core, memory: Memory) -> None:
         raise ValueError("memory has lost its history: take it from init, act or observe")
 
 
+def is_elastic(node: Any) -> bool:
+    """Hashed tables and caches carry their own capacity, so an agent can use any size of them."""
+    return isinstance(node, Transitions) or (isinstance(node, Table) and bool(node.lookup))
+
+
 def _forms(learnt: Any) -> dict[str, str]:
-    """Hashed tables and caches carry their own capacity, so any will do."""
-
-    def is_elastic(node: Any) -> bool:
-        return isinstance(node, Transitions) or (isinstance(node, Table) and bool(node.lookup))
-
     def form(node: Any) -> str:
         if isinstance(node, Transitions):
             return "a cache"

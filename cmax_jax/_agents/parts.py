@@ -13,6 +13,9 @@ from cmax_jax._arrays.types import PyTree, Scalar, State
 from cmax_jax._arrays.wide import Wide
 from cmax_jax._search.model import CheckedModel
 
+SAVED_IF_CHANGED = {"saved_if_changed": True}
+"""Marks a setting that is newer than some saved memories, in which it had its default."""
+
 
 class Targets(NamedTuple):
     """The closed lists of B searches of K expansions, with their new cost-to-go."""
@@ -21,6 +24,7 @@ class Targets(NamedTuple):
     states: State  # [B, K]
     values: Wide  # [B, K]
     mask: jax.Array  # bool[B, K]
+    distinct: bool = False  # whether no state comes twice
 
     def residuals(self, model: CheckedModel, limit: Scalar) -> tuple[State, jax.Array, jax.Array]:
         """The `[B * K]` states, their clipped values less the heuristic, and which are usable."""
@@ -88,3 +92,16 @@ class Response(Protocol):
 
     def retarget(self, store: Any) -> Any:
         """The store without what it learnt of the old goal."""
+
+
+class Habits(Protocol):
+    """What does it cost to do again what was done before in this task?"""
+
+    def init(self, start: State) -> PyTree:
+        """Nothing was done."""
+
+    def charges(self, store: Any, state: State, num_actions: int) -> jax.Array:
+        """`float[A]`, to add to the costs of the moves from one state."""
+
+    def note(self, store: Any, move: Move, active: jax.Array, ended: jax.Array) -> Any:
+        """The store after a move, which may have `ended` the task."""

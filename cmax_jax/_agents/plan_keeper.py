@@ -73,7 +73,9 @@ class PlanKeeper:
             learnt, found, info = self.planner.decide(
                 learnt, context._replace(active=needed), state
             )
-            path, moves = backtrack(found.closed, found.best, len(route.actions))
+            path, moves = backtrack(
+                found.closed, found.best, len(route.actions), self.planner.budget
+            )
             rest = wide.subtract(trees.repeat(found.value, len(route.actions)), path.g).high
             complete = found.best.vertex.terminal & (info.status == Status.RUNNING)
             fresh = Route(

@@ -7,9 +7,13 @@ import jax.numpy as jnp
 
 from cmax_jax._arrays import trees
 from cmax_jax._arrays.lanes import while_any
+from cmax_jax._arrays.platform import on_accelerator
 
 ABSENT = 2**31 - 1
 """The row of a key that is not there: past the end of every table, so writes to it are dropped."""
+_REACH = 96
+"""A key lies within this many slots of its home, so an accelerator finds it with one read. One that
+would not is refused: by estimate, under one in a hundred million, when the table is nearly full."""
 
 
 class HashIndex(NamedTuple):
@@ -44,6 +48,12 @@ def empty(capacity: int, key: jax.Array) -> HashIndex:
 def find(index: HashIndex, keys: jax.Array) -> jax.Array:
     """The rows `int32[...]` of `keys[..., W]`, or ABSENT."""
     wrap = len(index.slots) - 1
+    home = hash_key(keys) & wrap
+    if on_accelerator():
+        rows = trees.take(index.slots, _window(home, min(_REACH, wrap + 1)) & wrap)
+        # One reduction over the slots and their words, so that the keys read are never stored.
+        differ = (trees.take(index.keys, rows) != keys[..., None, :]).any(axis=-1)
+        return jnp.where(differ, ABSENT, rows).min(axis=-1)
 
     def probe(
         carry: tuple[jax.Array, jax.Array, jax.Array],
@@ -53,7 +63,6 @@ def find(index: HashIndex, keys: jax.Array) -> jax.Array:
         collided = (row != ABSENT) & ~trees.same_key(trees.take(index.keys, row), keys)
         return jnp.where(collided, (slot + 1) & wrap, slot), row, collided
 
-    home = hash_key(keys) & wrap
     return while_any(lambda carry: carry[2], probe, (home, home, jnp.ones(home.shape, bool)))[1]
 
 
@@ -62,23 +71,34 @@ def find_or_add(index: HashIndex, keys: jax.Array, mask: jax.Array) -> tuple[Has
 
     Missing keys under the mask are added while there is room, and are otherwise ABSENT.
     """
-    wrap = len(index.slots) - 1
-    rows = find(index, keys)
+    wrap, rows = len(index.slots) - 1, find(index, keys)
     missing = mask & (rows == ABSENT)
     next_rows = index.size + jnp.cumsum(missing, dtype=jnp.int32) - 1
     added = missing & (next_rows < len(index.keys))
-    rows = jnp.where(added, next_rows, rows)
+    rows, home, reach = jnp.where(added, next_rows, rows), hash_key(keys), min(_REACH, wrap + 1)
+    # Trying one slot at a time takes at most `reach` turns. Trying the first free one takes a turn
+    # for each key, since some key always wins.
+    span, turns = (reach, len(keys)) if on_accelerator() and len(keys) < reach else (1, reach)
 
     def claim(
         carry: tuple[jax.Array, jax.Array, jax.Array],
     ) -> tuple[jax.Array, jax.Array, jax.Array]:
+        slots, tried, homeless = carry
+        offsets = _window(tried, span)
+        free = trees.take(slots, (home[:, None] + offsets) & wrap) == ABSENT
+        offset = jnp.where(free & homeless[:, None], offsets, reach).min(axis=1)
+        slot = jnp.where(offset < reach, (home + offset) & wrap, ABSENT)
         # Older rows are lower, so a minimum never displaces one, and settles races within a batch.
-        slots, slot, homeless = carry
-        free = homeless & (trees.take(slots, slot) == ABSENT)
-        slots = slots.at[jnp.where(free, slot, ABSENT)].min(rows, mode="drop")
-        homeless &= trees.take(slots, slot) != rows
-        return slots, (slot + 1) & wrap, homeless
+        slots = slots.at[slot].min(rows, mode="drop")
+        homeless &= (offset >= reach) | (trees.take(slots, slot) != rows)
+        return slots, jnp.minimum(offset + 1, tried + span), homeless
 
-    slots, _, _ = while_any(lambda c: c[2], claim, (index.slots, hash_key(keys) & wrap, added))
+    start = index.slots, jnp.zeros_like(home), added
+    slots, _, homeless = while_any(lambda c: c[2] & (c[1] < reach), claim, start, turns)
     size = index.size + added.sum(dtype=jnp.int32)
-    return HashIndex(slots, trees.put(index.keys, rows, keys, added), size), rows
+    stored = trees.put(index.keys, rows, keys, added)
+    return HashIndex(slots, stored, size), jnp.where(homeless, ABSENT, rows)
+
+
+def _window(first: jax.Array, size: int) -> jax.Array:
+    return first[..., None] + jax.lax.broadcasted_iota(jnp.int32, (*first.shape, size), first.ndim)

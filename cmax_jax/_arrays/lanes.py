@@ -13,10 +13,14 @@ import jax.numpy as jnp
 from jax.custom_batching import custom_vmap
 
 from cmax_jax._arrays import meshes, trees
+from cmax_jax._arrays.platform import on_accelerator
 from cmax_jax._arrays.programs import can_be_hidden
 from cmax_jax._arrays.types import PyTree
 
 T = TypeVar("T")
+
+_LONGEST_BLIND = 128
+"""An accelerator runs a loop of up to this many iterations to its end, without asking the host."""
 
 
 @custom_vmap
@@ -30,10 +34,50 @@ def _any_lane_batched(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Ar
     return any_lane(flags), False
 
 
-def while_any(busy: Callable[[T], jax.Array], body: Callable[[T], T], carry: T) -> T:
-    """Loops until no lane is busy. `body` must leave the results of idle lanes alone."""
+def while_any(
+    busy: Callable[[T], jax.Array], body: Callable[[T], T], carry: T, most: int | None = None
+) -> T:
+    """Loops until no lane is busy. `body` must leave the results of idle lanes alone.
+
+    `most` promises that no lane is busy after so many iterations.
+    """
     carry = meshes.stable(lambda carry: (busy(carry), body(carry)), carry)
+    if most is not None and most <= _LONGEST_BLIND and on_accelerator():
+        return jax.lax.fori_loop(0, most, lambda _, carry: body(carry), carry)
     return jax.lax.while_loop(lambda carry: any_lane(busy(carry)), body, carry)
+
+
+def fold_blocks(
+    fold: Callable[[T, Callable[..., Any], jax.Array], T],
+    carry: T,
+    used: jax.Array,
+    room: int,
+    block: int,
+) -> T:
+    """Folds the first `used` of `room` rows, so that on a CPU the rest cost no time.
+
+    `fold(carry, cut, rows)` gets a block's row numbers, and `cut(tree, axis)` to take them from
+    arrays. It must ignore rows from `used` on. One that it has seen before has the number `room`.
+    """
+    size = room if on_accelerator() else min(room, block)
+
+    def one_block(loop: tuple[jax.Array, T]) -> tuple[jax.Array, T]:
+        first = jnp.minimum(loop[0], room - size)
+        rows = first + jnp.arange(size, dtype=jnp.int32)
+
+        def cut(tree: Any, axis: int) -> Any:
+            return jax.tree.map(lambda x: jax.lax.dynamic_slice_in_dim(x, first, size, axis), tree)
+
+        return loop[0] + size, fold(loop[1], cut, jnp.where(rows >= loop[0], rows, room))
+
+    return while_any(
+        lambda loop: loop[0] < used, one_block, (jnp.int32(0), carry), -(-room // size)
+    )[1]
+
+
+def write_if_any(wanted: jax.Array, write: Callable[[T], T], carry: T) -> T:
+    """`update_if_any` for a masked write, which an accelerator does sooner than it could ask."""
+    return write(carry) if on_accelerator() else update_if_any(wanted, write, carry)
 
 
 def update_if_any(wanted: jax.Array, update: Callable[[T], T], carry: T) -> T:
@@ -48,17 +92,22 @@ def update_if_any(wanted: jax.Array, update: Callable[[T], T], carry: T) -> T:
     ]
 
 
-def fold_lanes(grow: Callable[..., T], expand: Callable[..., Any], carry: Any, *batch: Any) -> T:
+def fold_lanes(
+    grow: Callable[..., T], expand: Callable[..., Any], carry: Any, *batch: Any, width: int
+) -> T:
     """`grow(expand, carry, *batch)`, where a `vmap` lengthens the batch instead of adding an axis.
 
     That leaves `grow` free to choose the memory layout for all lanes together. It returns the carry
     and a batch, as does `expand(carry, number, *batch)`, the only function to see a lane's data.
+    Its batch has `width` items in a row for each one of `grow`'s.
     """
-    carry, number, *parts = meshes.stable(
-        lambda given: expand(*given), (carry, jnp.int32(0), *batch)
-    )
-    batch = tuple(parts)
-    traced, result = jax.make_jaxpr(expand, return_shape=True)(carry, number, *batch)
+
+    def widened(given: Any) -> Any:
+        return expand(given[0], given[1], *trees.repeat_each(given[2], width))
+
+    carry, number, batch = meshes.stable(widened, (carry, jnp.int32(0), batch))
+    example = trees.repeat_each(batch, width)
+    traced, result = jax.make_jaxpr(expand, return_shape=True)(carry, number, *example)
 
     def explicit(consts: list[jax.Array], *arguments: Any) -> Any:
         outputs = jax.core.eval_jaxpr(traced.jaxpr, consts, *jax.tree.leaves(arguments))
@@ -174,4 +223,4 @@ def _packed(
 
 def _chunk_size(total: int) -> int:
     """Padding costs a CPU as much as real work, and an accelerator next to nothing."""
-    return 1 if jax.default_backend() == "cpu" else min(total, 4096)
+    return min(total, 4096) if on_accelerator() else 1

@@ -6,7 +6,7 @@ import jax
 import jax.numpy as jnp
 
 from cmax_jax._arrays import hashing, trees, wide
-from cmax_jax._arrays.lanes import update_if_any
+from cmax_jax._arrays.lanes import write_if_any
 from cmax_jax._arrays.types import PyTree
 from cmax_jax._arrays.wide import Wide
 
@@ -26,6 +26,19 @@ class Table(NamedTuple):
         index = None if dense_size else hashing.empty(capacity, key)
         return Table(trees.repeat(blank, (dense_size or capacity) + 1), index)
 
+    def resized(self, capacity: int) -> "Table":
+        """A hashed table with less room, or as it is if its rows need more. Not traceable."""
+        index = self.lookup
+        if index is None or not index.size <= capacity < len(index.keys):
+            return self
+        used = jnp.arange(capacity, dtype=jnp.int32) < index.size
+        smaller, _ = hashing.find_or_add(
+            hashing.empty(capacity, index.keys[0]), index.keys[:capacity], used
+        )
+        return Table(
+            trees.take(self.rows, jnp.append(jnp.arange(capacity), len(index.keys))), smaller
+        )
+
     def read(self, key: jax.Array) -> PyTree:
         """The row of `key[W]`."""
         row = key[0] if self.lookup is None else hashing.find(self.lookup, key)
@@ -41,18 +54,19 @@ class Table(NamedTuple):
             fits = where < len(jax.tree.leaves(old)[0]) - 1
             return Table(trees.put(old, where, rows, mask & fits), index), (mask & ~fits).any()
 
-        return update_if_any(mask, store, (self, jnp.bool_(False)))
+        return write_if_any(mask, store, (self, jnp.bool_(False)))
 
 
 def largest_of_equals(keys: jax.Array, values: Wide, mask: jax.Array) -> jax.Array:
     """Narrows `mask[n]` to one row for each key: the one with the largest value."""
     if len(mask) <= _MAX_PAIRWISE:
         rows = jnp.arange(len(mask), dtype=jnp.int32)
-        own, other = (
-            jax.tree.map(pick, values) for pick in (lambda x: x[:, None], lambda x: x[None])
-        )
-        ahead = wide.less(own, other) | (~wide.less(other, own) & (rows[None] < rows[:, None]))
-        return mask & ~(trees.same_key(keys[:, None], keys[None]) & mask[None] & ahead).any(axis=1)
+        groups, among = trees.computed_once(trees.first_equal(keys, mask)), mask
+        for column in (wide.ordered(-values.high), wide.ordered(-values.low), rows):
+            none = jnp.full_like(column, wide.greatest(column))
+            least = none.at[jnp.where(among, groups, len(mask))].min(column, mode="drop")
+            among &= column == trees.take(least, groups)
+        return among
     *_, order = jax.lax.sort(
         (~mask, *keys.T, -values.high, -values.low, jnp.arange(len(mask), dtype=jnp.int32)),
         num_keys=keys.shape[1] + 3,

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+from cmax_jax._arrays.platform import on_accelerator
 from cmax_jax._arrays.types import Flag, PyTree, State
 
 T = TypeVar("T")
@@ -46,6 +47,11 @@ def repeat(tree: T, count: int) -> T:
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *leaf.shape)), tree)
 
 
+def repeat_each(tree: T, count: int) -> T:
+    """Leaves `[n, ...]` as `[n * count, ...]`, with the copies of a row next to each other."""
+    return tree if count == 1 else merge_leading(transposed(repeat(tree, count)))
+
+
 def merge_leading(tree: T) -> T:
     """Leaves `[m, n, ...]` as `[m * n, ...]`."""
     return jax.tree.map(lambda leaf: jax.lax.collapse(leaf, 0, 2), tree)
@@ -58,7 +64,7 @@ def transposed(tree: T) -> T:
 
 def computed_once(tree: T) -> T:
     """Stops XLA from repeating the work behind these arrays inside each of their consumers."""
-    if jax.default_backend() != "cpu":
+    if on_accelerator():
         return tree
     return jax.tree.map(jax.lax.optimization_barrier, tree)
 
@@ -160,5 +166,12 @@ def same_key(a: jax.Array, b: jax.Array) -> jax.Array:
 def first_equal(keys: jax.Array, mask: jax.Array) -> jax.Array:
     """For each of `keys[n, W]`, the first masked row that equals it, or `n`."""
     rows = jnp.arange(len(keys), dtype=jnp.int32)
-    equal = same_key(keys[:, None], keys[None]) & mask[None]
-    return jnp.where(equal, rows[None], len(keys)).min(axis=1)
+    if keys.shape[-1] > 8 or len(keys) < 16:
+        return jnp.where(
+            same_key(keys[:, None], keys[None]) & mask[None], rows[None], len(keys)
+        ).min(1)
+    # A word at a time, with the rows that are compared along the inner axis: vector arithmetic.
+    first, words = computed_once((jnp.where(mask, rows, len(keys))[:, None], list(keys.T)))
+    for word in words:
+        first = jnp.where(word[:, None] == word[None], first, len(keys))
+    return computed_once(first).min(axis=0)

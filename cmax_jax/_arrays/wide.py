@@ -51,3 +51,20 @@ def subtract(a: Wide, b: Wide) -> Wide:
 def less(a: Wide, b: Wide) -> jax.Array:
     """`a < b`."""
     return (a.high < b.high) | ((a.high == b.high) & (a.low < b.low))
+
+
+def ordered(number: jax.Array) -> jax.Array:
+    """Integers that sort as the floats do, and whose minimum is cheaper to take."""
+    bits = jax.lax.bitcast_convert_type(number, jnp.dtype(f"int{8 * number.dtype.itemsize}"))
+    return jnp.where(bits < 0, -(bits & greatest(bits)), bits)
+
+
+def unordered(bits: jax.Array) -> jax.Array:
+    """The inverse of `ordered`."""
+    bits = jnp.where(bits < 0, -bits | ~greatest(bits), bits)
+    return jax.lax.bitcast_convert_type(bits, jnp.dtype(f"float{8 * bits.dtype.itemsize}"))
+
+
+def greatest(column: jax.Array) -> int:
+    """The integer that sorts after all others of its type."""
+    return jnp.iinfo(column.dtype).max

@@ -17,8 +17,9 @@ from cmax_jax._arrays import checks
 from cmax_jax._cli import parsing, sweep
 from cmax_jax._cli.progress import progress_bar
 from cmax_jax._experiments import plots, results
-from cmax_jax._experiments.domain import Domain
+from cmax_jax._experiments.domain import Domain, as_stored
 from cmax_jax._experiments.executor import Executor
+from cmax_jax._experiments.folder import stored_preset
 from cmax_jax._experiments.machine import Machine
 from cmax_jax._experiments.plan import Run
 from cmax_jax._files import write_atomically
@@ -80,7 +81,8 @@ class _Experiment:
 
     def run(self) -> str:
         declared = self.declared | self._shortcuts()
-        run, stem = self._plan(declared), self.options.out / self.name
+        stem = self.options.out / self.name
+        run = self._plan(declared, stem)
         if "vary" in declared:
             ((setting, values),) = declared["vary"].items()
             tables = sweep.sweep(self.executor, run, setting, values, stem)
@@ -126,7 +128,7 @@ class _Experiment:
 
     def _cell(self, cell: Declaration, folder: Path) -> tuple[str, np.ndarray]:
         """A cell's text and its trials."""
-        run, note = self._plan(cell), ""
+        run, note = self._plan(cell, folder), ""
         if "best_of" in cell:
             ((setting, values),) = cell["best_of"].items()
             tables = sweep.sweep(self.executor, run, setting, values, folder)
@@ -140,7 +142,7 @@ class _Experiment:
         regret = f", regret {summary.regret}" if summary.regret and summary.successes else ""
         return f"{summary.steps}, {summary.success} of {summary.trials}{regret}{note}", table
 
-    def _plan(self, cell: Declaration) -> Run:
+    def _plan(self, cell: Declaration, folder: Path) -> Run:
         given = dict(cell.get("options", {}))
         if self.options.data:
             given |= {key: self.options.data / file for key, file in cell.get("data", {}).items()}
@@ -149,6 +151,8 @@ class _Experiment:
         if identity not in self.domains:
             self.domains[identity] = given, parsing.build_domain(cell["domain"], given)
         options, domain = self.domains[identity]
+        if stored := stored_preset(folder):
+            domain = as_stored(domain, cell.get("agent", "cmax"), *stored)
         seeds = self.options.seeds or cell["seeds"]
         return Run.plan(
             cell["domain"],

@@ -10,7 +10,7 @@ from typing import Annotated, TypeVar
 import tyro
 
 from cmax_jax._cli import parsing
-from cmax_jax._experiments.domain import Domain, preset_name
+from cmax_jax._experiments.domain import Domain, as_stored, preset_name
 from cmax_jax._experiments.folder import stored_preset
 from cmax_jax._experiments.machine import Machine
 from cmax_jax._experiments.plan import Run
@@ -72,12 +72,14 @@ def select(kind: type[Chosen], command: str, words: Sequence[str]) -> tuple[Chos
         options = parsing.parse_options(parsing.find_domain(name), rest, program)
         domain = parsing.build_domain(name, options)
         changes = _changes(chosen, domain.model.num_states)
+        stored = stored_preset(chosen.out) if chosen.out else None
+        domain = as_stored(domain, chosen.agent, *stored) if stored else domain
         run = Run.plan(
             name,
             options,
             domain,
             agent=chosen.agent,
-            preset=_preset(chosen, domain, changes),
+            preset=_preset(chosen, domain, changes, stored[0] if stored else None),
             changes=changes,
             max_steps=chosen.max_steps,
             seeds=chosen.seeds,
@@ -89,9 +91,10 @@ def select(kind: type[Chosen], command: str, words: Sequence[str]) -> tuple[Chos
     return chosen, run
 
 
-def _preset(chosen: Selection, domain: Domain, changes: dict[str, float]) -> str:
+def _preset(
+    chosen: Selection, domain: Domain, changes: dict[str, float], stored: str | None
+) -> str:
     # A folder keeps its preset, so that a new default does not stop the same command continuing.
-    stored = stored_preset(chosen.out) if chosen.out else None
     fits = stored is not None and chosen.agent in domain.presets.get(stored, ())
     preset = stored if chosen.preset is None and fits else chosen.preset
     return preset_name(domain, chosen.agent, preset, [*changes, *chosen.varied()])

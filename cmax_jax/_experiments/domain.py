@@ -1,14 +1,17 @@
 """A task as the command line sees it."""
 
+import copy
 import dataclasses
 import functools
-from collections.abc import Callable, Iterable, Mapping
+import hashlib
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from typing import Any
 
 import jax
+import numpy as np
 from jax.typing import ArrayLike
 
-from cmax_jax._agents.agent import Agent
+from cmax_jax._agents.agent import Agent, core_of
 from cmax_jax._arrays import checks
 from cmax_jax._arrays.types import WorldStep
 from cmax_jax._named_agents import adaptive, cmax, cmaxpp, q_learning, rtaa
@@ -36,6 +39,10 @@ class Domain:
         optimal_cost: `(seed) -> float`, traceable: the least cost in the true world, for regret.
         draw: `(figure, trial, trajectory, settings)` draws on an empty matplotlib figure. Arrays
             are NumPy's, cut to the moves made.
+        superseded: A preset's name, to its earlier versions. A run that was stored with one
+            continues with it, and the present agents take over the memories that it saved. Each
+            version must differ from the others in the names of its settings.
+        identity: What `identified` was given, or None.
     """
 
     model: Model
@@ -47,6 +54,11 @@ class Domain:
     num_instances: int | None = None
     optimal_cost: Callable[[jax.Array], ArrayLike] | None = None
     draw: Callable[[Any, Trial, Trajectory, Settings], None] | None = None
+    superseded: Mapping[str, Sequence[Mapping[str, Recipe]]] = dataclasses.field(
+        default_factory=dict
+    )
+    # No argument, so that `dataclasses.replace` does not pass it on to a different domain.
+    identity: str | None = dataclasses.field(default=None, init=False)
 
     def __post_init__(self) -> None:
         checks.check_instance("model", self.model, Model)
@@ -69,22 +81,62 @@ class Domain:
             }
             object.__setattr__(self, "presets", {"paper": plain})
 
+    def identified(self, *facts: Any) -> "Domain":
+        """This domain, promising that its functions depend only on their source and these facts.
+
+        A later command then reuses the compiled program without tracing. Name the arguments, and
+        the content of whatever was read, as numbers, strings, bytes or arrays.
+        """
+        digest = hashlib.sha256()
+        for fact in jax.tree.leaves(facts, is_leaf=lambda fact: fact is None):
+            if isinstance(fact, jax.Array | np.ndarray | np.generic):
+                fact = (
+                    str(fact.dtype),
+                    fact.shape,
+                    hashlib.sha256(np.asarray(fact).tobytes()).digest(),
+                )
+            elif not isinstance(fact, int | float | str | bytes | None):
+                raise TypeError(
+                    f"facts must be numbers, strings, bytes or arrays, got {fact!r:.80}"
+                )
+            digest.update(f"{fact!r},".encode())
+        domain = copy.copy(self)
+        object.__setattr__(domain, "identity", digest.hexdigest())
+        return domain
+
     def recipe(self, agent: str = "cmax", preset: str | None = None) -> Recipe:
         """Call the result, with any settings to change, to get the agent.
 
         Without a preset, the first one that has the agent and the changed settings is used.
         """
         chosen = self.presets[preset_name(self, agent, preset)][agent]
-        if preset is not None:
+        if preset is not None and preset not in self.superseded:
             return chosen
         domain = self
 
-        class FirstThatFits(functools.partial[Agent]):
+        class Fitting(functools.partial[Agent]):
             def __call__(self, /, *positional: Any, **changes: Any) -> Agent:
-                fitting = domain.presets[preset_name(domain, agent, None, changes)][agent]
-                return fitting(*positional, **changes)
+                name = preset_name(domain, agent, preset, changes)
+                recipe = domain.presets[name][agent]
+                built = recipe(*positional, **changes)
+                earlier = [v[agent] for v in domain.superseded.get(name, ()) if agent in v]
+                core_of(built).predecessors = [_changed_alike(e, changes) for e in earlier]
+                return built
 
-        return FirstThatFits(chosen.func, *chosen.args, **chosen.keywords)
+        return Fitting(chosen.func, *chosen.args, **chosen.keywords)
+
+
+def _changed_alike(earlier: Recipe, changes: Mapping[str, Any]) -> Recipe:
+    return functools.partial(earlier, **{k: v for k, v in changes.items() if k in earlier.keywords})
+
+
+def as_stored(domain: Domain, agent: str, preset: str, settings: Iterable[str]) -> Domain:
+    """The domain with the version of a preset that has settings of these names."""
+    for version in domain.superseded.get(preset, ()):
+        if agent in version and {*settings_of(version[agent])} == {*settings}:
+            earlier = dataclasses.replace(domain, presets={**domain.presets, preset: version})
+            return earlier.identified(domain.identity) if domain.identity else earlier
+    return domain
 
 
 def preset_name(domain: Domain, agent: str, preset: str | None, changed: Iterable[str] = ()) -> str:

@@ -117,6 +117,7 @@ class Executor:
                 devices=self.machine.devices,
                 lanes=self.machine.lanes,
                 memory=math.ceil(self.machine.memory * 1e9) if self.machine.memory else None,
+                identity=run.identity(),
             )
             task = self.progress.add_task(f"{label}: compiling", total=None)
             try:

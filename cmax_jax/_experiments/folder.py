@@ -85,11 +85,12 @@ class RunFolder:
             )
 
 
-def stored_preset(path: Path) -> str | None:
-    """The preset of the run or sweep in a folder, if it has a readable one."""
+def stored_preset(path: Path) -> tuple[str, list[str]] | None:
+    """The preset of the run or sweep in a folder and the names of its settings, if readable."""
     for manifest in (path / "run.json", *sorted(path.glob("*=*/run.json"))):
         with contextlib.suppress(OSError, KeyError, TypeError, ValueError):
-            return str(json.loads(manifest.read_bytes())["settings"]["preset"])
+            settings = json.loads(manifest.read_bytes())["settings"]
+            return str(settings["preset"]), list(settings["agent_settings"])
     return None
 
 

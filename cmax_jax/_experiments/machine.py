@@ -9,6 +9,8 @@ from pathlib import Path
 import jax
 
 from cmax_jax._arrays import checks
+from cmax_jax._arrays.fuse.kernel import untested_release
+from cmax_jax._stored.shelf import cache_folder
 
 _MAX_DEVICES = 1024
 
@@ -53,6 +55,12 @@ class Machine:
             jax.config.update("jax_num_cpu_devices", self.devices or _cores())
         if self.devices:  # XLA's spare threads cost more in handovers than they bring
             os.environ.setdefault("PJRT_NPROC", str(self.devices))
+        flags = os.environ.get("XLA_FLAGS", "")
+        # Takes a quarter off compiling a long kernel. An LLVM that did not know it would exit.
+        if not (untested_release() or "xla_backend_extra_options" in flags):
+            os.environ["XLA_FLAGS"] = (
+                f"{flags} --xla_backend_extra_options=-forget-scev-loop-unroll"
+            )
         use_compilation_cache()
         gc.set_threshold(50_000)  # tracing makes millions of objects, and frees almost none
         if self.hosts > 1:
@@ -72,7 +80,7 @@ def use_compilation_cache() -> None:
     """Keeps compiled programs between commands, unless the user has chosen a place for them."""
     if "JAX_COMPILATION_CACHE_DIR" not in os.environ:
         with contextlib.suppress(OSError, RuntimeError):  # no writable home: just compile
-            cache = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "cmax-jax"
+            cache = cache_folder()
             cache.mkdir(parents=True, exist_ok=True)
             jax.config.update("jax_compilation_cache_dir", str(cache))
 

@@ -82,6 +82,13 @@ class Run:
         """Builds the agent."""
         return functools.partial(self.domain.recipe(self.agent, self.preset), **self.settings)
 
+    def identity(self) -> str | None:
+        """What tells its program from any other of the same source, if the domain can say."""
+        if self.domain.identity is None:
+            return None
+        task = self.domain_name, self.domain.identity, self.describe()["options"]
+        return repr((task, self.agent, self.preset, dict(self.settings)))
+
     def describe(self) -> dict[str, Any]:
         """The run as JSON holds it."""
         return {

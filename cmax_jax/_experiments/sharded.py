@@ -10,6 +10,7 @@ import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
 from cmax_jax._arrays import checks, trees
+from cmax_jax._arrays.platform import on_accelerator
 from cmax_jax._arrays.types import PyTree
 from cmax_jax._experiments.domain import Domain, Recipe
 from cmax_jax._rollout import sizing
@@ -17,9 +18,11 @@ from cmax_jax._rollout.arguments import checked_loop
 from cmax_jax._rollout.pool import Pool, PoolState
 from cmax_jax._rollout.records import Outcome, Trajectory, Trial
 from cmax_jax._search.status import Status
+from cmax_jax._stored.programs import stored
 
-_WINDOW = 8192
-"""The most seeds that a device is given at a time, which bounds the room for their outcomes."""
+_WINDOWS = 256, 8192, 2**17, 2**20
+"""How many seeds a device is given at a time. Few sizes, so that runs share their programs. The
+large ones are for an accelerator, whose lanes fall idle at the end of each window."""
 _MAX_RECORDED = 200_000
 _REPORT_SECONDS = 0.5
 
@@ -64,6 +67,7 @@ class ShardedRunner:
         devices: int | None = None,
         lanes: int | None = None,
         memory: int | None = None,
+        identity: str | None = None,
     ) -> None:
         self._domain, self._recipe, self._max_steps = domain, recipe, max_steps
         self._variables, self._record = variables, record
@@ -71,33 +75,51 @@ class ShardedRunner:
         used = jax.local_devices()[: min(devices or num_seeds, num_seeds)]
         self.devices = len(used)
         self._sharding = NamedSharding(Mesh(np.array(used), ("device",)), PartitionSpec("device"))
-        share = min(-(-num_seeds // self.devices), _WINDOW)
-        # Rounded up, so that most seed counts share one entry in the compilation cache.
-        self._room = _WINDOW if share > 256 else 256
-        pool = self._pool(Job(jnp.zeros(1, jnp.int32), jnp.int32(1), {}))
-        budget = memory // self.devices if memory else sizing.device_budget(self.devices)
-        self.lanes = sizing.choose_lanes(pool, share, lanes, budget)
+        largest = _WINDOWS[-1 if on_accelerator() else 1]
+        self._share = min(-(-num_seeds // self.devices), largest)
+        self._room = min(size for size in _WINDOWS if size >= self._share)
+        self._budget = memory // self.devices if memory else sizing.device_budget(self.devices)
+        self._identity, self._wanted_lanes = identity, lanes
         self.compile_seconds = 0.0
 
     def compile(self, optimize: bool = True) -> None:
-        """Traces and compiles. A mistake in the domain's functions is raised here."""
-        options = None if optimize else hasty_options()
-        began = time.perf_counter()
+        """Traces and compiles, unless an earlier process has. A domain's mistake is raised here."""
+        began, domain = time.perf_counter(), self._domain
+        sizes = self._room, self.devices, self._budget, self._wanted_lanes, self._max_steps
+        choices = *sizes, self._repeats, self._variables, self._record, optimize
+        text = None if self._identity is None else f"{self._identity} {choices} {self._share}"
+        functions = domain.make_trial, domain.world_step, domain.model.step, self._recipe.func
+        programs, self.lanes = stored(text, functions, lambda: self._build(optimize))
+        self._start, self._advance = programs
+        self.compile_seconds = time.perf_counter() - began
+
+    def lower(self, sharding: NamedSharding) -> tuple[list[jax.stages.Lowered], int]:
+        """The programs that start a window and that advance it, and their number of lanes."""
+        pool = self._pool(Job(jnp.zeros(1, jnp.int32), jnp.int32(1), {}))
+        lanes = sizing.choose_lanes(pool, self._share, self._wanted_lanes, self._budget)
         length = min(self._max_steps, _MAX_RECORDED)
 
         def start(job: Job) -> PoolState:
-            return self._pool(job).start(self.lanes, self._room, int(self._record), length)
+            return self._pool(job).start(lanes, self._room, int(self._record), length)
 
         def advance(state: PoolState, job: Job, rounds: jax.Array) -> PoolState:
             return self._pool(job).advance(state, rounds)
 
+        def there(tree: PyTree) -> PyTree:
+            return jax.tree.map(
+                lambda x: jax.ShapeDtypeStruct(x.shape, x.dtype, sharding=sharding), tree
+            )
+
         job = self._job(np.zeros(1, int), dict.fromkeys(self._variables, 1.0))
-        self._start = jax.jit(self._on_each_device(start)).lower(job).compile(options)
-        step = jax.jit(self._on_each_device(advance), donate_argnums=0)
-        self._advance = step.lower(self._start.out_info, job, self._spread(np.int32(1))).compile(
-            options
-        )
-        self.compile_seconds = time.perf_counter() - began
+        first = jax.jit(_on_each_device(start, sharding)).lower(there(job))
+        step = jax.jit(_on_each_device(advance, sharding), donate_argnums=0)
+        return [first, step.lower(*there((first.out_info, job, job.size)))], lanes
+
+    def _build(self, optimize: bool) -> tuple[list[jax.stages.Compiled], int]:
+        lowered, lanes = self.lower(self._sharding)
+        return [
+            program.compile(None if optimize else hasty_options()) for program in lowered
+        ], lanes
 
     def run(self, seeds: np.ndarray, values: Mapping[str, float]) -> Iterator[Snapshot]:
         """Runs the seeds a window at a time, reporting about twice a second."""
@@ -125,14 +147,6 @@ class ShardedRunner:
         loop = checked_loop(agent, self._domain.world_step, self._max_steps, self._repeats)
         return Pool(loop, fetch, job.size)
 
-    def _on_each_device(self, function: Callable[..., PoolState]) -> Callable[..., PoolState]:
-        def local(*arguments: PyTree) -> PoolState:
-            squeezed = jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[1:]), arguments)
-            return trees.repeat(function(*squeezed), 1)
-
-        mesh, spec = self._sharding.mesh, self._sharding.spec
-        return jax.shard_map(local, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)
-
     def _spread(self, value: np.generic) -> jax.Array:
         return jax.device_put(np.full(self.devices, value), self._sharding)
 
@@ -151,3 +165,14 @@ class ShardedRunner:
         if self._record and outcomes.status[0] != Status.RUNNING:
             trajectory = jax.tree.map(lambda leaf: np.array(leaf)[0, 0], state.trajectories)
         return Snapshot(window, outcomes, trajectory)
+
+
+def _on_each_device(
+    function: Callable[..., PoolState], sharding: NamedSharding
+) -> Callable[..., PoolState]:
+    def local(*arguments: PyTree) -> PoolState:
+        squeezed = jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[1:]), arguments)
+        return trees.repeat(function(*squeezed), 1)
+
+    mesh, spec = sharding.mesh, sharding.spec
+    return jax.shard_map(local, mesh=mesh, in_specs=spec, out_specs=spec, check_vma=False)

@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from cmax_jax._agents.parts import Edges, Response, Surprise
 from cmax_jax._agents.policy import Context
 from cmax_jax._arrays import checks, trees, wide
+from cmax_jax._arrays.lanes import fold_blocks
 from cmax_jax._arrays.types import PyTree, Scalar, State
 from cmax_jax._search.model import CheckedModel
 
@@ -65,10 +66,17 @@ class Barriers:
 
     def depth(self, store: Balls, state: State, successor: State) -> jax.Array:
         """How far into a ball a move takes a body: 1 at a centre, and 0 unless it goes deeper."""
-        before, after = self._distances(store, state), self._distances(store, successor)
         radii = jnp.asarray(self.radius, float).reshape(-1, 1)
-        deeper = (after < radii) & (after < before - self.threshold / 4)
-        return jnp.where(deeper, 1 - after / radii, 0).max()
+
+        def deepest(so_far: jax.Array, cut: Callable[..., Any], rows: jax.Array) -> jax.Array:
+            centres = cut(store.centres, 2)
+            before, after = self._distances(centres, state), self._distances(centres, successor)
+            deeper = (after < radii) & (after < before - self.threshold / 4)
+            # As integers, whose maximum a kernel can take however many there are.
+            return jnp.maximum(so_far, wide.ordered(jnp.where(deeper, 1 - after / radii, 0)).max())
+
+        none = wide.ordered(jnp.zeros((), float))
+        return wide.unordered(fold_blocks(deepest, none, store.counts, self.capacity, block=2))
 
     def add(self, store: Balls, surprise: Surprise) -> tuple[Balls, jax.Array]:
         """Adds the ball of a wrong move, if a body missed. Also says whether it did not fit."""
@@ -76,7 +84,9 @@ class Barriers:
         errors = jnp.linalg.norm(aims - self._positions(surprise.move.next_state), axis=1)
         missed = surprise.wrong & (errors > self.threshold)
         body = jax.lax.argmax(missed, 0, jnp.int32)
-        is_new = missed[body] & (self._distances(store, surprise.move.predicted)[body].min() > 0)
+        is_new = missed[body] & (
+            self._distances(store.centres, surprise.move.predicted)[body].min() > 0
+        )
         added = is_new & (store.counts[body] < self.capacity)
         column = jnp.where(added, store.counts[body], self.capacity)
         centres = store.centres.at[body, :, column].set(aims[body], mode="drop")
@@ -88,9 +98,9 @@ class Barriers:
             raise ValueError(f"bodies must return a row for each body, got shape {positions.shape}")
         return positions
 
-    def _distances(self, store: Balls, state: State) -> jax.Array:
+    def _distances(self, centres: jax.Array, state: State) -> jax.Array:
         # A sum of slices keeps the long axis innermost, where it vectorises.
-        offsets = store.centres - self._positions(state)[..., None]
+        offsets = centres - self._positions(state)[..., None]
         return jnp.sqrt(sum(map(jnp.square, offsets.swapaxes(0, 1))))
 
 

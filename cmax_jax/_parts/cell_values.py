@@ -6,7 +6,7 @@ from collections.abc import Callable
 import jax
 import jax.numpy as jnp
 
-from cmax_jax._agents.parts import Targets
+from cmax_jax._agents.parts import SAVED_IF_CHANGED, Targets
 from cmax_jax._agents.policy import Context
 from cmax_jax._arrays import checks, trees, wide
 from cmax_jax._arrays.table import Table, largest_of_equals
@@ -26,15 +26,15 @@ class CellValues:
         cell: `(state) -> array or pytree`, equal for the states of one cell.
         capacity: The most cells.
         max_target: Targets are clipped to this, so that a penalty does not condemn a whole cell.
-        revisit: Each search also raises its root's cell by this much. Errors below the threshold
-            of a wrong move can keep a robot between two states, each with a plan that reaches the
-            goal by way of the other. No search corrects that; about half a move's cost here does.
+        revisit: Each search also raises its root's cell by this much, to end cycles. Prefer a
+            `RepeatCharge`: this also raises the values along a good route, and a wide search
+            ignores it.
     """
 
     cell: Callable[[State], PyTree]
     capacity: int = 2**16
     max_target: Scalar = 1e4
-    revisit: Scalar = dataclasses.field(default=0.0, metadata={"saved_if_changed": True})
+    revisit: Scalar = dataclasses.field(default=0.0, metadata=SAVED_IF_CHANGED)
     is_table = True
 
     def __post_init__(self) -> None:

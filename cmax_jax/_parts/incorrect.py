@@ -10,13 +10,10 @@ from jax.typing import ArrayLike
 
 from cmax_jax._agents.history import Move
 from cmax_jax._arrays import checks, trees
-from cmax_jax._arrays.lanes import while_any
+from cmax_jax._arrays.lanes import fold_blocks
 from cmax_jax._arrays.table import Table
 from cmax_jax._arrays.types import PyTree, Scalar, State
 from cmax_jax._search.model import CheckedModel
-
-_BLOCK = 16
-"""Spheres are scanned in blocks, so that room not yet in use costs no time."""
 
 
 class NotedSet(Protocol):
@@ -155,28 +152,17 @@ class Hyperspheres:
 
     def _nearest(self, store: Spheres, state: State) -> tuple[jax.Array, jax.Array]:
         """For each action, the distance to its nearest centre and that centre's row."""
-        size = min(_BLOCK, self.capacity)
 
-        def scan_block(
-            loop: tuple[jax.Array, jax.Array, jax.Array],
-        ) -> tuple[jax.Array, jax.Array, jax.Array]:
-            scanned, least, nearest = loop
-            first = jnp.minimum(scanned, self.capacity - size)
-            block = jax.tree.map(
-                lambda leaf: jax.lax.dynamic_slice_in_dim(leaf, first, size, axis=1), store.centres
-            )
-            distances = jax.vmap(jax.vmap(lambda centre: self.distance(state, centre)))(block)
-            in_use = first + jnp.arange(size, dtype=jnp.int32)[None] < store.counts[:, None]
-            distances = jnp.where(in_use, distances, jnp.inf)
+        def nearer(
+            so_far: tuple[jax.Array, jax.Array], cut: Callable[..., Any], rows: jax.Array
+        ) -> tuple[jax.Array, jax.Array]:
+            measure = jax.vmap(jax.vmap(lambda centre: self.distance(state, centre)))
+            in_use = rows[None] < store.counts[:, None]
+            distances = jnp.where(in_use, measure(cut(store.centres, 1)), jnp.inf)
+            distances = jnp.where(jnp.isnan(distances), jnp.inf, distances)
             closest = distances.min(axis=1)
-            row = first + jax.lax.argmin(distances, 1, jnp.int32)
-            return (
-                scanned + size,
-                jnp.fmin(closest, least),
-                jnp.where(closest < least, row, nearest),
-            )
+            row = jnp.where(distances == closest[:, None], rows[None], self.capacity).min(axis=1)
+            return trees.select(closest < so_far[0], (closest, row), so_far)
 
-        none = jnp.zeros_like(store.counts)
-        start = (jnp.int32(0), jnp.full(none.shape, jnp.inf, float), none)
-        _, least, nearest = while_any(lambda loop: loop[0] < store.counts, scan_block, start)
-        return least, nearest
+        start = jnp.full(store.counts.shape, jnp.inf, float), jnp.zeros_like(store.counts)
+        return fold_blocks(nearer, start, store.counts, self.capacity, block=4)

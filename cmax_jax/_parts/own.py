@@ -12,7 +12,7 @@ from cmax_jax._agents.history import Move
 from cmax_jax._agents.parts import Targets
 from cmax_jax._agents.policy import Context
 from cmax_jax._arrays import checks, trees, wide
-from cmax_jax._arrays.lanes import update_if_any
+from cmax_jax._arrays.lanes import write_if_any
 from cmax_jax._arrays.types import PyTree, State
 from cmax_jax._arrays.wide import Wide
 from cmax_jax._parts.incorrect import Hyperspheres
@@ -88,9 +88,9 @@ class OwnValues:
 
     def update(self, model: CheckedModel, store: Any, targets: Targets) -> tuple[Any, jax.Array]:
         """Hands it all the closed lists as one."""
-        goals = trees.transposed(trees.repeat(targets.goals, targets.mask.shape[1]))
+        goals = trees.repeat_each(targets.goals, targets.mask.shape[1])
         values = jnp.where(targets.mask, targets.values.high, 0)
-        rows = trees.merge_leading((goals, targets.states, values, targets.mask))
+        rows = goals, *trees.merge_leading((targets.states, values, targets.mask))
         return _changed("values.update", targets.mask.any(), self.own.update, store, *rows)
 
 
@@ -156,4 +156,4 @@ def _changed(
         full = checks.checked_scalar(f"{name}'s full", result[1], bool)
         return trees.select(wanted, (store, full), old)
 
-    return update_if_any(wanted, update, (store, jnp.bool_(False)))
+    return write_if_any(wanted, update, (store, jnp.bool_(False)))

@@ -38,6 +38,6 @@ class TableValues:
         """Stores the targets."""
         states, values, mask = trees.merge_leading((targets.states, targets.values, targets.mask))
         keys = jax.vmap(model.key)(states)
-        if len(targets.mask) > 1:  # one closed list has no repeats, but several may
+        if not targets.distinct:
             mask = largest_of_equals(keys, values, mask)
         return store.write(keys, jnp.stack(values, axis=-1), mask)

@@ -22,8 +22,10 @@ from cmax_jax._robot.log import StepLog
 from cmax_jax._robot.readings import from_json, to_json
 from cmax_jax._robot.robot import MoveFailed, Robot
 from cmax_jax._robot.saving import Pending
+from cmax_jax._robot.settings import settings_of
 from cmax_jax._robot.tick import tick
 from cmax_jax._search.status import Status
+from cmax_jax._stored.programs import forms_of, stored
 
 
 @dataclasses.dataclass(frozen=True)
@@ -88,6 +90,7 @@ def execute(
     checkpoint: str | os.PathLike[str] | None = None,
     log: str | os.PathLike[str] | None = None,
     dry_run: bool = False,
+    program_key: str | None = None,
 ) -> Report:
     """Drives a robot to the memory's goal. Compiles before the first move, and never after.
 
@@ -105,13 +108,16 @@ def execute(
             continues from it instead of from `memory`, which must have the same goal and params.
         log: A file to which each step is appended.
         dry_run: Plan once and call the callback, but neither move nor save.
+        program_key: Keeps the compiled agent on disk, so that a restart does not trace it again.
+            It must change with the model's data, as for `keep_compiled`.
 
     Raises:
         RobotFault: If the robot, its reading, the callback or a file failed. Ctrl-C and SIGTERM
             pass through as `KeyboardInterrupt` and `SystemExit`, once the robot is stopped.
     """
+    checks.check_instance("agent", agent, Agent)
     checks.check_instance("memory", memory, Memory)
-    check_owner(core_of(agent), memory)
+    checks.check_instance("program_key", program_key, str, type(None))
     checks.check_count("max_steps", max_steps, least=0)
     for name in ("observe", "move", "stop"):
         checks.check_function(f"robot.{name}", getattr(robot, name, None))
@@ -120,12 +126,14 @@ def execute(
             checks.check_number(name, seconds)
     path = Path(checkpoint) if checkpoint else None
     memory, pending = _resume(agent, memory, path)
+    if program_key is None:  # otherwise it shows while tracing, which this would bring back
+        check_owner(core_of(agent), memory)
     step_log = StepLog(Path(log) if log else None)
 
     with Interrupts() as interrupts:
         run = _Run(agent, robot, memory, pending, interrupts, timeout, None if dry_run else path)
         try:
-            run.drive(max_steps, callback, step_log, dry_run)
+            run.drive(run.compile(program_key), max_steps, callback, step_log, dry_run)
         except BaseException as error:
             run.faults.append(error)
         run.finish(step_log)
@@ -175,13 +183,25 @@ class _Run:
         self.latencies: list[float] = []
         self.faults: list[BaseException] = []
 
+    def compile(self, key: str | None) -> jax.stages.Compiled:
+        """The tick, for these shapes."""
+        arguments = self.memory, self.pending, self.pending.state, *[np.False_] * 3
+        text = None if key is None else f"{key} {settings_of(self.agent)} {forms_of(arguments)}"
+        functions = vars(self.agent.model).values()
+        with self.interrupts.allowed():
+            return stored(
+                text, functions, lambda: ([tick.lower(self.agent, *arguments).compile()], None)
+            )[0][0]
+
     def drive(
-        self, max_steps: int, callback: Callable[[Step], object] | None, log: StepLog, dry_run: bool
+        self,
+        compiled: jax.stages.Compiled,
+        max_steps: int,
+        callback: Callable[[Step], object] | None,
+        log: StepLog,
+        dry_run: bool,
     ) -> None:
         """Moves until there is a status."""
-        arguments = self.memory, self.pending, self.pending.state, *[np.False_] * 3
-        with self.interrupts.allowed():
-            compiled = tick.lower(self.agent, *arguments).compile()
         failed = False
         while True:
             # After a failure there may be nothing left to read, and the lesson must not be lost.

@@ -1,9 +1,7 @@
 """An agent's memory on disk: a safetensors file with a format version. Nothing in it is code."""
 
-import functools
 import json
 import os
-import re
 from pathlib import Path
 from typing import Any, NamedTuple
 
@@ -13,17 +11,16 @@ import numpy as np
 import safetensors
 import safetensors.numpy
 
-from cmax_jax._agents.agent import Agent
+from cmax_jax._agents.agent import Agent, core_of
 from cmax_jax._agents.policy import Memory
 from cmax_jax._arrays import checks, trees
 from cmax_jax._arrays.types import PyTree, State
 from cmax_jax._files import write_atomically
+from cmax_jax._robot import migration
 from cmax_jax._robot.settings import settings_of
 
 FORMAT = "2"
 _KIND = "cmax-jax memory"
-_NEW = re.compile(r"^memory/history/|^memory/learnt/.*/(rows/1|notes)/(reached|located|failed)\b")
-"""The arrays that format 2 added."""
 
 
 class Pending(NamedTuple):
@@ -49,7 +46,8 @@ def load_memory(path: str | os.PathLike[str], agent: Agent, like: Memory) -> Mem
 
     Args:
         path: A file written by `save_memory` or `execute`.
-        agent: An agent with the same parts and settings. Its functions cannot be compared.
+        agent: An agent with the same parts and settings, or a later version of its preset from
+            `Domain.recipe`. Its functions cannot be compared.
         like: Any memory of that agent, for the shapes: `agent.init(...)` will do.
 
     Raises:
@@ -72,8 +70,6 @@ def load(path: Path, agent: Agent, like: Memory) -> tuple[Memory, Pending]:
     """Reads what `save` wrote."""
     checks.check_instance("agent", agent, Agent)
     checks.check_instance("like", like, Memory)
-    template = {"memory": like, "pending": Pending.none(like)}
-    wanted = _named(template)
     try:
         with safetensors.safe_open(path, "numpy") as file:
             about = file.metadata() or {}
@@ -81,32 +77,45 @@ def load(path: Path, agent: Agent, like: Memory) -> tuple[Memory, Pending]:
                 raise ValueError(f"{path} is not a saved memory")
             if (version := about.get("format")) not in ("1", FORMAT):
                 raise ValueError(f"{path} has format {version}; this release reads 1 to {FORMAT}")
-            _compare(path, "agent", json.loads(about["agent"]), settings_of(agent))
+            author = _author(path, json.loads(about["agent"]), agent)
             stored = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
     except safetensors.SafetensorError as error:
         raise ValueError(f"{path} is damaged, or not a saved memory: {error}") from error
+    form = like if author is agent else migration.blank_memory(author, like)
     if version == "1":
-        stored = _from_format_1(stored, agent, like)
-    _compare(path, "shape", _forms(stored), _forms(wanted))
+        blank = _named({"memory": migration.blank_memory(author, like)})
+        stored = migration.from_format_1(stored, jax.tree.map(_raw, blank))
+    memory, pending = _assembled(path, stored, form, bool(core_of(author).predecessors))
+    if author is not agent:
+        memory = migration.taken_over(memory, migration.blank_memory(agent, like))
+    return memory, pending
+
+
+def _author(path: Path, settings: dict[str, Any], agent: Agent) -> Agent:
+    """The agent, or the predecessor of it, that has these settings."""
+    if settings != settings_of(agent):
+        for build in core_of(agent).predecessors:
+            if settings == settings_of(earlier := build()):
+                return earlier
+    _compare(path, "agent", settings, settings_of(agent))
+    return agent
+
+
+def _assembled(
+    path: Path, stored: dict[str, Any], like: Memory, inherits: bool
+) -> tuple[Memory, Pending]:
+    template = {"memory": like, "pending": Pending.none(like)}
+    wanted = _named(template)
+    there, here = _forms(stored), _forms(wanted)
+    # A table that was taken over keeps its size if it has to.
+    tables = tuple(
+        name.removesuffix("lookup/keys") for name in wanted if name.endswith("lookup/keys")
+    )
+    here |= {name: form for name, form in there.items() if inherits and name.startswith(tables)}
+    _compare(path, "shape", there, here)
     leaves = [_restored(stored[name], leaf) for name, leaf in wanted.items()]
     loaded = jax.tree.unflatten(jax.tree.structure(template), leaves)
     return loaded["memory"], loaded["pending"]
-
-
-def _from_format_1(stored: dict[str, Any], agent: Agent, like: Memory) -> dict[str, Any]:
-    """Format 1 marked a blank value by NaN. It had no history, and CMAX++'s notes were bare."""
-    task = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), (like.start, like.goal, like.params))
-    init: Any = functools.partial(agent.init, jax.random.key(0))
-    for _ in like.steps.shape:
-        init = jax.vmap(init)
-    added = _named({"memory": init(*task)})
-    migrated = {name: np.asarray(_raw(leaf)) for name, leaf in added.items() if _NEW.search(name)}
-    # It may have met wrong moves that no history lists.
-    migrated["memory/history/complete"] = np.asarray(stored.get("memory/steps") == 0)
-    for name, array in stored.items():
-        is_table = name.startswith("memory/learnt/") and name.endswith("/rows")
-        migrated[name] = np.where(np.isnan(array), -np.inf, array) if is_table else array
-    return migrated
 
 
 def _named(tree: PyTree) -> dict[str, Any]:

@@ -14,6 +14,7 @@ import jax.numpy as jnp
 from cmax_jax._agents.policy import Memory
 from cmax_jax._arrays import meshes, trees
 from cmax_jax._arrays.fuse.loops import fused_while_any
+from cmax_jax._arrays.platform import on_accelerator
 from cmax_jax._arrays.programs import Arrays
 from cmax_jax._rollout.loop import Lane, Loop
 from cmax_jax._rollout.records import Outcome, Trajectory, Trial, write_move
@@ -21,6 +22,8 @@ from cmax_jax._rollout.shared_params import SharedParams
 from cmax_jax._search.status import Status
 
 _VACANT = 2**31 - 1
+_SMALL_WORK = 256
+"""Up to so many successors a step, a round costs less than starting trials or asking the host."""
 _Flight = tuple[Lane, Trajectory | None, jax.Array]
 """The lanes, their recorded moves, and the rounds so far."""
 
@@ -32,13 +35,14 @@ class PoolState(NamedTuple):
     occupant: jax.Array  # int32[lanes]: the trial in each lane, or _VACANT
     started: jax.Array
     finished: jax.Array
+    rounds: jax.Array
     outcomes: Outcome  # [room]
     trajectories: Trajectory | None  # [recorded]
 
 
 @dataclasses.dataclass(frozen=True)
 class Pool:
-    """Runs trials 0 to `count - 1`, which `fetch` makes one at a time as a lane falls free."""
+    """Runs trials 0 to `count - 1`, which `fetch` makes as lanes fall free."""
 
     loop: Loop
     fetch: Callable[[jax.Array], Trial]
@@ -69,51 +73,78 @@ class Pool:
             occupant=jnp.full(lanes, _VACANT, jnp.int32),
             started=jnp.int32(0),
             finished=jnp.int32(0),
+            rounds=jnp.int32(0),
             outcomes=trees.zeros(lane.outcome(self.loop.keep_memory), room),
             trajectories=trajectories,
         )
 
+    @property
+    def pace(self) -> tuple[int, int]:
+        """On an accelerator: the rounds between refills, and the refills between waits."""
+        return (16, 2) if self.loop.agent.policy.work <= _SMALL_WORK else (4, 1)
+
     def advance(self, state: PoolState, rounds: jax.Array | None = None) -> PoolState:
-        """Steps all lanes until every trial has ended, or for at most `rounds` rounds."""
+        """Steps all lanes until every trial has ended, or for about `rounds` more rounds."""
+        shared, first = self.params.shared(), state.rounds
 
-        shared = self.params.shared()
+        def in_time(done: jax.Array) -> jax.Array:
+            return jnp.bool_(True) if rounds is None else done - first < rounds
 
-        def unfinished(carry: tuple[PoolState, jax.Array]) -> jax.Array:
-            state, done = carry
-            return (state.finished < self.count) & (True if rounds is None else done < rounds)
+        def stretch(state: PoolState) -> PoolState:
+            if on_accelerator():
+                return self._without_waiting(state, shared)
+            return self._until_one_ends(state, shared, in_time)
 
-        def one_stretch(carry: tuple[PoolState, jax.Array]) -> tuple[PoolState, jax.Array]:
-            state = jax.lax.while_loop(lambda s: self._due(s).any(), self._turn_over, carry[0])
-            state, done = self._until_one_ends(state, shared, carry[1], rounds)
-            return self._collect(state), done
+        def unfinished(state: PoolState) -> jax.Array:
+            return (state.finished < self.count) & in_time(state.rounds)
 
-        start = meshes.stable(one_stretch, (state, jnp.int32(0)))
-        return jax.lax.while_loop(unfinished, one_stretch, start)[0]
+        return jax.lax.while_loop(unfinished, stretch, meshes.stable(stretch, state))
 
     def _until_one_ends(
-        self, state: PoolState, shared: Arrays, done: jax.Array, rounds: jax.Array | None
-    ) -> tuple[PoolState, jax.Array]:
-        def unchanged(flight: _Flight) -> jax.Array:
-            running, in_time = flight[0].running, True if rounds is None else flight[2] < rounds
-            return running.any() & (running == (state.occupant != _VACANT)).all() & in_time
+        self, state: PoolState, shared: Arrays, in_time: Callable[[jax.Array], jax.Array]
+    ) -> PoolState:
+        """A CPU starts one trial at a time, the moment that a lane falls free."""
+        state = jax.lax.while_loop(lambda s: self._due(s).any(), self._start_one, state)
 
+        def unchanged(flight: _Flight) -> jax.Array:
+            running = flight[0].running
+            return (
+                running.any() & (running == (state.occupant != _VACANT)).all() & in_time(flight[2])
+            )
+
+        one_round = functools.partial(self._round, shared, state.occupant)
+        flight = state.lanes, state.trajectories, state.rounds
+        return self._collect(state, fused_while_any(unchanged, one_round, flight))
+
+    def _without_waiting(self, state: PoolState, shared: Arrays) -> PoolState:
+        """An accelerator refills all its vacant lanes at once, every so many rounds."""
+        rounds, refills = self.pace
+
+        def refill_and_fly(_: jax.Array, state: PoolState) -> PoolState:
+            state = self._start_all(state)
+            flight = state.lanes, state.trajectories, state.rounds
+            flight = jax.lax.fori_loop(
+                0, rounds, lambda _, f: self._round(shared, state.occupant, f), flight
+            )
+            return self._collect(state, flight)
+
+        return jax.lax.fori_loop(0, refills, refill_and_fly, meshes.varying_like(state, shared))
+
+    def _round(self, shared: Arrays, occupant: jax.Array, flight: _Flight) -> _Flight:
         def step(lane: Lane) -> tuple[Lane, Trajectory]:
             stepped, move = self.loop.step(self._whole(lane, shared))
             return stepped.with_params(lane.memory.params), move
 
-        def one_round(flight: _Flight) -> _Flight:
-            lanes, trajectories, done = flight
+        lanes, trajectories, done = flight
+        with jax.named_scope("round"):
             lanes, moves = jax.vmap(step)(lanes)
-            if trajectories is not None:
-                trajectories = write_move(trajectories, moves, lanes.steps, state.occupant)
-            return lanes, trajectories, done + 1
+        if trajectories is not None:
+            trajectories = write_move(trajectories, moves, lanes.steps, occupant)
+        return lanes, trajectories, done + 1
 
-        flight = state.lanes, state.trajectories, done
-        lanes, trajectories, done = fused_while_any(unchanged, one_round, flight)
-        return state._replace(lanes=lanes, trajectories=trajectories), done
-
-    def _collect(self, state: PoolState) -> PoolState:
+    def _collect(self, state: PoolState, flight: _Flight) -> PoolState:
         """Books the trials that have ended, and vacates their lanes."""
+        state = state._replace(lanes=flight[0], trajectories=flight[1], rounds=flight[2])
         outcomes = state.lanes.outcome(self.loop.keep_memory)
         ended = ~state.lanes.running & (state.occupant != _VACANT)
         return state._replace(
@@ -125,7 +156,7 @@ class Pool:
     def _due(self, state: PoolState) -> jax.Array:
         return (state.occupant == _VACANT) & (state.started < self.count)
 
-    def _turn_over(self, state: PoolState) -> PoolState:
+    def _start_one(self, state: PoolState) -> PoolState:
         """Starts the next trial in one vacant lane, leaving the other lanes' tables in place."""
         vacant = self._due(state).argmax()
         lanes, occupant = jax.tree.map(
@@ -134,6 +165,17 @@ class Pool:
             (self._begin(state.started), state.started),
         )
         return state._replace(lanes=lanes, occupant=occupant, started=state.started + 1)
+
+    def _start_all(self, state: PoolState) -> PoolState:
+        """Starts the next trials in all the vacant lanes."""
+        vacant = state.occupant == _VACANT
+        numbers = state.started + jnp.cumsum(vacant, dtype=jnp.int32) - 1
+        due = vacant & (numbers < self.count)
+        with jax.named_scope("start"):
+            fresh = jax.vmap(self._begin)(jnp.where(due, numbers, 0)), numbers
+        lanes, occupant = trees.select(due, fresh, (state.lanes, state.occupant))
+        started = state.started + due.sum(dtype=jnp.int32)
+        return state._replace(lanes=lanes, occupant=occupant, started=started)
 
     def _begin(self, number: jax.Array) -> Lane:
         lane = self.loop.begin(self.fetch(number), self.recall(number))

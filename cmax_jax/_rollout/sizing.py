@@ -5,6 +5,7 @@ import math
 import jax
 import psutil
 
+from cmax_jax._arrays.platform import on_accelerator
 from cmax_jax._arrays.types import PyTree
 from cmax_jax._rollout.pool import Pool
 
@@ -39,9 +40,10 @@ def choose_lanes(pool: Pool, count: int, lanes: int | None, budget: int | None =
     """The lanes for `count` trials on one device, or an error if they cannot fit in `budget`."""
     each, budget = lane_bytes(pool), budget or device_budget()
     if lanes is None:
-        on_cpu = jax.default_backend() == "cpu"
         work = max(pool.loop.agent.policy.work, _OVERHEAD_WORK)
-        lanes = max(1, min(_CPU_WORK // work if on_cpu else _ACCELERATOR_LANES, budget // each))
+        lanes = max(
+            1, min(_ACCELERATOR_LANES if on_accelerator() else _CPU_WORK // work, budget // each)
+        )
     lanes = min(lanes, count)
     if lanes * each > budget:
         raise ValueError(

@@ -1,6 +1,7 @@
 """Algorithm 1: the limited-expansion search (RTAA*), as a fixed-size array program.
 
 B trees grow side by side, and each line below acts on all of them. Line numbers are the paper's.
+At a width above 1, line 6 pops several nodes, and they are expanded together.
 """
 
 import functools
@@ -10,9 +11,10 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import jax.numpy as jnp
 
-from cmax_jax._arrays import checks, trees, wide
+from cmax_jax._arrays import trees, wide
 from cmax_jax._arrays.lanes import fold_lanes, while_any
 from cmax_jax._arrays.wide import Wide
+from cmax_jax._search.budget import Budget
 from cmax_jax._search.closed_list import ClosedList
 from cmax_jax._search.model import CheckedModel
 from cmax_jax._search.nodes import NO_ACTION, Node, Vertex, root_nodes
@@ -20,7 +22,6 @@ from cmax_jax._search.open_list import OpenList
 from cmax_jax._search.status import Status, first_status
 
 Carry = TypeVar("Carry")
-MAX_NODES = 2**25
 
 
 class Lookahead(NamedTuple):
@@ -39,14 +40,14 @@ class _Search(NamedTuple):
     i: jax.Array
     open: OpenList
     closed: ClosedList
-    popped: Node  # s_i, and in the end s_best
+    best: Node  # s_i, and in the end s_best
     growing: jax.Array
     status: jax.Array
 
 
 def _search(
     model: CheckedModel,
-    expansions: int,
+    budget: Budget,
     expand: Callable[..., Any],
     carry: Carry,
     roots: Vertex,
@@ -57,40 +58,42 @@ def _search(
     broken = jnp.isnan(roots.value.high) | ~jax.vmap(trees.is_finite)(roots.state)
     search = _Search(
         i=jnp.int32(0),
-        open=OpenList.after_popping(root, model, expansions),
-        closed=ClosedList.empty(root, expansions),
-        popped=root,
+        open=OpenList.after_popping(root, model, budget),
+        closed=ClosedList.empty(root, budget),
+        best=root,
         growing=active & ~broken & ~roots.terminal,
         status=first_status((broken, Status.NON_FINITE), (roots.terminal, Status.GOAL)),
     )
 
     def iteration(loop: tuple[Carry, _Search]) -> tuple[Carry, _Search]:
-        carry, (i, open_list, closed, popped, growing, status) = loop
+        carry, (i, open_list, closed, best, growing, status) = loop
+        popped, wanted = open_list.popped(best, growing)
         # Lines 8 and 9: the successors under every action.
-        carry, (successors, costs) = expand(carry, i, popped.vertex, growing)
+        carry, (successors, costs) = expand(carry, i, popped.vertex, wanted)
         # Lines 10 to 16: skip the closed, lower the g of the open, add the new.
-        open_list, broken = open_list.relax(i, popped, successors, costs)
+        open_list, broken = open_list.relax(model, i, popped, successors, costs)
         # Line 17.
-        closed = closed.add(i, popped, growing)
+        closed = closed.add(i, popped, wanted)
         # Line 6 of the next iteration, or line 18 after the last.
-        open_list, best, found = open_list.pop(model)
-        popped = trees.select(growing & found, best, popped)
+        open_list, following, found = open_list.pop(model)
+        best = trees.select(growing & found, following, best)
         trouble = first_status((broken, Status.NON_FINITE), (~found, Status.NO_PATH))
         status = jnp.where(growing, trouble, status)
         # Line 7: a goal ends the search.
-        growing &= (trouble == Status.RUNNING) & ~popped.vertex.terminal
-        return carry, _Search(i + 1, open_list, closed, popped, growing, status)
+        growing &= (trouble == Status.RUNNING) & ~best.vertex.terminal
+        return carry, _Search(i + 1, open_list, closed, best, growing, status)
+
+    def unfinished(loop: tuple[Carry, _Search]) -> jax.Array:
+        return (loop[1].i < budget.rounds) & loop[1].growing
 
     # Line 5.
-    carry, search = while_any(
-        lambda loop: (loop[1].i < expansions) & loop[1].growing, iteration, (carry, search)
-    )
-    best, status = search.popped, search.status
+    carry, search = while_any(unfinished, iteration, (carry, search), budget.rounds)
+    best, status = search.best, search.status
     succeeded = status == Status.RUNNING
     # Lines 19 and 20: V(s') = g(s_best) + V(s_best) - g(s') for every closed s'.
     value = wide.add_to_any(best.vertex.value, best.g)
     value = trees.select(status == Status.NO_PATH, wide.widen(jnp.inf), value)
-    targets = search.closed.less_g(value)
+    targets = search.closed.less_g(value, only_raise=budget.width > 1)
     # Line 21. Each node knows the first action of its path, so there is nothing to backtrack.
     action = jnp.where(succeeded, best.first_action, NO_ACTION)
     return carry, Lookahead(status, action, value, best, *search.closed.by_tree(succeeded), targets)
@@ -102,21 +105,13 @@ def grow(
     carry: Carry,
     roots: Vertex,
     active: jax.Array,
-    expansions: int,
+    budget: Budget,
 ) -> tuple[Carry, Lookahead]:
     """Searches from `roots[B]` where `active[B]`. Under `vmap`, the lanes' trees grow together.
 
-    `expand(carry, i, parents[B], wanted[B])` returns the carry, and the successors `[B, A]` with
-    the costs of the edges to them. What it returns for unwanted parents is ignored. It sees all
-    the parents in one call, so that a cache can skip work across them.
+    `expand(carry, i, parents[B * W], wanted[B * W])` returns the carry, and their A successors each
+    with the costs of the edges. What it returns for unwanted parents is ignored. It sees all the
+    parents in one call, so that a cache can skip work across them.
     """
-    return fold_lanes(functools.partial(_search, model, expansions), expand, carry, roots, active)
-
-
-def usable_expansions(model: CheckedModel, expansions: int) -> int:
-    """Checks K, and caps it at the number of states."""
-    checks.check_count("expansions", expansions)
-    expansions = min(int(expansions), model.num_states or expansions)
-    if min(expansions * model.num_actions, model.num_states or MAX_NODES + 1) > MAX_NODES:
-        raise ValueError(f"expansions={expansions} needs more than the limit of {MAX_NODES} nodes")
-    return expansions
+    search = functools.partial(_search, model, budget)
+    return fold_lanes(search, expand, carry, roots, active, width=budget.width)

@@ -8,8 +8,8 @@ import jax.numpy as jnp
 
 from cmax_jax._arrays import trees
 from cmax_jax._arrays.types import State
-from cmax_jax._arrays.wide import Wide
-from cmax_jax._search.nodes import Node, Vertex, greatest, priority, unordered
+from cmax_jax._arrays.wide import Wide, greatest, unordered
+from cmax_jax._search.nodes import Node, Vertex, priority
 
 _NEVER = 2**31 - 1
 _CLOSED = -1

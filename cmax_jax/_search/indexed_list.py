@@ -1,13 +1,13 @@
 """Long open lists: a hash index under a tournament tree."""
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
 from cmax_jax._arrays import hashing, trees, wide
-from cmax_jax._search.nodes import Node, greatest, ordered, priority
+from cmax_jax._arrays.wide import greatest, ordered
+from cmax_jax._search.nodes import Node, least, priority
 
 _FAN_OUT = 16
 _NEVER = 2**31 - 1
@@ -56,7 +56,7 @@ class IndexedList(NamedTuple):
         # Siblings may be the same state: the first stands for all, by the cheapest of their edges.
         keys, actions = children.vertex.key, jnp.arange(len(valid), dtype=jnp.int32)
         same = trees.same_key(keys[:, None], keys[None]) & valid[None]
-        *_, cheapest = _least([x[None] for x in (*map(ordered, children.g), actions)], same, 1)
+        *_, cheapest = least([x[None] for x in (*map(ordered, children.g), actions)], same, 1)
         valid &= trees.first_equal(keys, valid) == actions
         children = trees.take(children, cheapest)
 
@@ -88,16 +88,4 @@ def _entry(node: Node, row: jax.Array, is_open: jax.Array) -> jax.Array:
 
 def _least_entry(entries: jax.Array) -> jax.Array:
     columns = list(jnp.moveaxis(entries, -1, 0))
-    return jnp.stack(_least(columns, jnp.bool_(True), axis=-1), axis=-1)
-
-
-def _least(
-    columns: Sequence[jax.Array], among: jax.Array, axis: int | tuple[int, ...]
-) -> list[jax.Array]:
-    """The lexicographic minimum of integer columns; the greatest integers if there is none."""
-    least = []
-    for column in columns:
-        smallest = jnp.where(among, column, greatest(column)).min(axis, keepdims=True)
-        among &= column == smallest
-        least.append(smallest.squeeze(axis))
-    return least
+    return jnp.stack(least(columns, jnp.bool_(True), axis=-1), axis=-1)

@@ -1,5 +1,6 @@
 """The nodes of a search tree, and their order."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import jax
@@ -7,7 +8,7 @@ import jax.numpy as jnp
 
 from cmax_jax._arrays import trees, wide
 from cmax_jax._arrays.types import PyTree, State
-from cmax_jax._arrays.wide import Wide
+from cmax_jax._arrays.wide import Wide, greatest, ordered
 from cmax_jax._search.model import CheckedModel
 
 NO_ACTION = -1
@@ -49,18 +50,13 @@ def priority(nodes: Node) -> list[jax.Array]:
     return [ordered(x) for x in (*wide.add(nodes.g, nodes.vertex.value), *nodes.vertex.value)]
 
 
-def ordered(number: jax.Array) -> jax.Array:
-    """Integers that sort as the floats do, and whose minimum is cheaper to take."""
-    bits = jax.lax.bitcast_convert_type(number, jnp.dtype(f"int{8 * number.dtype.itemsize}"))
-    return jnp.where(bits < 0, -(bits & greatest(bits)), bits)
-
-
-def unordered(bits: jax.Array) -> jax.Array:
-    """The inverse of `ordered`."""
-    bits = jnp.where(bits < 0, -bits | ~greatest(bits), bits)
-    return jax.lax.bitcast_convert_type(bits, jnp.dtype(f"float{8 * bits.dtype.itemsize}"))
-
-
-def greatest(column: jax.Array) -> int:
-    """The integer that sorts after all others of its type."""
-    return jnp.iinfo(column.dtype).max
+def least(
+    columns: Sequence[jax.Array], among: jax.Array, axis: int | tuple[int, ...]
+) -> list[jax.Array]:
+    """The lexicographic minimum of integer columns; the greatest integers if there is none."""
+    found = []
+    for column in columns:
+        smallest = jnp.where(among, column, greatest(column)).min(axis, keepdims=True)
+        among &= column == smallest
+        found.append(smallest.squeeze(axis))
+    return found

@@ -13,7 +13,8 @@ from cmax_jax._arrays import trees, wide
 from cmax_jax._arrays.boundary import sealed
 from cmax_jax._arrays.types import PyTree, State
 from cmax_jax._arrays.wide import Wide
-from cmax_jax._search.algorithm1_search import grow, usable_expansions
+from cmax_jax._search.algorithm1_search import grow
+from cmax_jax._search.budget import Budget
 from cmax_jax._search.model import CheckedModel, Model
 from cmax_jax._search.nodes import Vertex, describe
 from cmax_jax._search.task_checks import check_task
@@ -30,6 +31,7 @@ class SearchResult:
         value: g + V of the best leaf.
         best: The state of the best leaf.
         closed: `[K, ...]` the expanded states, in order. K is capped at the model's `num_states`.
+            A wide search has a row for each place in each round, and may hold a state twice.
         is_closed: `bool[K]`, which rows of `closed` are in use.
         closed_values: `float[K]`, their updated cost-to-go.
     """
@@ -50,6 +52,7 @@ def search(
     params: PyTree = None,
     *,
     expansions: int,
+    width: int = 1,
     value: Callable[[PyTree, State], ArrayLike] | None = None,
 ) -> SearchResult:
     """Runs Algorithm 1 once and stores nothing. Call it under your own `jit` or `vmap`.
@@ -62,17 +65,18 @@ def search(
         goal: Passed to `model.is_goal` and to the value function.
         params: Passed to `model.step` and `model.cost`.
         expansions: K, the most states to expand.
+        width: How many of them in one round, as for `cmax`.
         value: `(goal, state) -> float`, the cost-to-go. The model's heuristic if omitted.
     """
     checked = CheckedModel(model if value is None else dataclasses.replace(model, heuristic=value))
-    expansions = usable_expansions(checked, expansions)
+    budget = Budget.checked(checked, expansions, width)
     state = trees.as_arrays("state", state)
     goal, params = trees.as_arrays("goal", goal), trees.as_arrays("params", params)
-    return sealed(functools.partial(_search, checked, expansions), goal, params, state)
+    return sealed(functools.partial(_search, checked, budget), goal, params, state)
 
 
 def _search(
-    checked: CheckedModel, expansions: int, goal: PyTree, params: PyTree, state: State
+    checked: CheckedModel, budget: Budget, goal: PyTree, params: PyTree, state: State
 ) -> SearchResult:
     check_task(checked, state, goal, params, "state")
 
@@ -88,7 +92,7 @@ def _search(
         return carry, jax.vmap(edges)(parents.state)
 
     roots = trees.repeat(vertex(state), 1)
-    found = trees.take(grow(checked, expand, None, roots, jnp.ones(1, bool), expansions)[1], 0)
+    found = trees.take(grow(checked, expand, None, roots, jnp.ones(1, bool), budget)[1], 0)
     return SearchResult(
         action=found.action,
         status=found.status,

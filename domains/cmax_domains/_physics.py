@@ -44,6 +44,8 @@ def simulator(scene: mujoco.MjModel, substeps: int) -> Callable[[Motion, jax.Arr
             after = mjx.step(model, before)
             return Motion(after.qpos, after.qvel, after.qacc_warmstart), None
 
-        return jax.lax.scan(substep, motion, length=substeps)[0]
+        # A GPU's default precision would change which lattice point a result rounds to.
+        with jax.default_matmul_precision("highest"):
+            return jax.lax.scan(substep, motion, length=substeps)[0]
 
     return simulate

@@ -59,9 +59,9 @@ def reduce(rng, x, action):
 
 
 def reduce_specials(rng, x, action):
-    return getattr(jnp, pick(rng, "max min argmax argmin nanmax isnan".split()))(
-        with_specials(rng, x)
-    )
+    name = pick(rng, "max min argmax argmin nanmax isnan".split())
+    # From 4,096 elements over all lanes, plain XLA's own max and min lose NaN: it is no oracle.
+    return getattr(jnp, name)(with_specials(rng, x[:31] if name in ("max", "min") else x))
 
 
 def accumulate(rng, x, action):

@@ -148,7 +148,7 @@ def test_a_killed_driver_stops_the_robot_and_resumes_with_the_same_moves(
 def test_a_move_that_failed_ends_the_run_and_is_avoided_in_the_next(tmp_path):
     report = run(tmp_path, "fall", 1)
     assert (report.status, report.steps) == (cx.Status.FAILED, 2)
-    assert diary(tmp_path)[-3:] == ["move 0", "move 0", "stop"]
+    assert diary(tmp_path)[1:4] == ["move 0", "move 0", "stop"]
     assert (events(tmp_path)[-1]["status"], events(tmp_path)[-1]["fault"]) == ("failed", None)
     assert run(tmp_path).status == cx.Status.GOAL
     assert diary(tmp_path, "move")[2] != "move 0"

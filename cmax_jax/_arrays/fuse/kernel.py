@@ -29,13 +29,17 @@ def unavailable() -> str | None:
         raise ValueError(f"CMAX_FUSE must be 0 or 1, got {os.environ['CMAX_FUSE']!r}")
     if not _SWITCH[setting]:
         return f"CMAX_FUSE is {setting}"
-    releases = jax.__version__, ".".join(map(str, jax.__version_info__)), jaxlib.__version__
-    for release in releases:
-        if release not in TESTED_RELEASES:
-            return f"JAX {release} is not a tested release ({', '.join(TESTED_RELEASES)})"
+    if release := untested_release():
+        return f"JAX {release} is not a tested release ({', '.join(TESTED_RELEASES)})"
     if jax.default_backend() != "cpu":
         return f"the default backend is {jax.default_backend()}"
     return None
+
+
+def untested_release() -> str | None:
+    """The release of JAX or of jaxlib, if it is not among those tested."""
+    releases = jax.__version__, ".".join(map(str, jax.__version_info__)), jaxlib.__version__
+    return next((release for release in releases if release not in TESTED_RELEASES), None)
 
 
 def call(function: Callable[..., Arrays], *inputs: jax.Array) -> Arrays:

@@ -12,8 +12,8 @@ from cmax_jax._arrays.lanes import while_any
 T = TypeVar("T")
 
 ACT = Kind("act", RULES)
-# As one kernel, several simulators would compile for long, and on one core.
-_LOOP = Kind("rollout", RULES, most_kernels=1)
+# LLVM's time grows faster than a function's length, and a long simulator dwarfs the rest anyway.
+_LOOP = Kind("rollout", RULES, most_nested=4000)
 
 
 def fused_while_any(busy: Callable[[T], jax.Array], body: Callable[[T], T], carry: T) -> T:

@@ -46,7 +46,7 @@ class Kind:
     name: str
     rules: Rules = dataclasses.field(repr=False)
     most_elements: float = math.inf  # in any one array
-    most_kernels: float = math.inf  # within it
+    most_nested: float = math.inf  # operations in the kernels within it
     one_at_a_time: bool = False  # under `vmap`
 
 
@@ -115,14 +115,15 @@ def _finish(jaxpr: Any, kind: Kind) -> Any:
 
 
 def _excesses(jaxpr: Any, kind: Kind) -> Iterator[str]:
-    kernels = 0
+    nested = 0
     for equation in equations(jaxpr, has_body):
-        kernels += equation.primitive.name == PRIMITIVE
+        if equation.primitive.name == PRIMITIVE:
+            nested += sum(1 for _ in equations(equation.params["jaxpr"]))
         size = max((variable.aval.size for variable in equation.outvars), default=0)
         if size > kind.most_elements:
             yield f"{equation.primitive.name} makes {size} elements, over {kind.most_elements}"
-    if kernels > kind.most_kernels:
-        yield f"it holds {kernels} simulators, which compile faster apart"
+    if nested > kind.most_nested:
+        yield f"it holds simulators of {nested} operations, which compile faster apart"
 
 
 def _expanded(jaxpr: Any) -> Any:

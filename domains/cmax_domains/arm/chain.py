@@ -3,6 +3,7 @@
 import dataclasses
 import math
 from pathlib import Path
+from typing import Any
 
 import mujoco
 import numpy as np
@@ -62,6 +63,12 @@ class Arm:
                 f"tip has {len(joints)} joints before it; an arm has 1 to {MAX_JOINTS}"
             )
         return Arm(robot, bodies, joints, np.array([_range(robot, j, path) for j in joints]))
+
+    def content(self) -> tuple[Any, ...]:
+        """All that tells it from another arm, whichever files it came from."""
+        compiled = np.empty(mujoco.mj_sizeModel(self.robot), np.uint8)
+        mujoco.mj_saveModel(self.robot, None, compiled)
+        return compiled, self.bodies, self.joints, self.ranges, self.torque_limited
 
     @property
     def joint_names(self) -> list[str]:

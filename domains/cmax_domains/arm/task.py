@@ -84,7 +84,7 @@ def domain(
         presets=presets(model, joints),
         max_steps=300,
         draw=partial(_draw, arm),
-    )
+    ).identified(arm.content(), dead, healthy, stride)
 
 
 def _draw(

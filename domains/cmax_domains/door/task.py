@@ -59,7 +59,7 @@ def domain() -> cx.Domain:
         seeds=20,
         optimal_cost=optimal_cost,
         draw=_draw,
-    )
+    ).identified()
 
 
 def _index(state: jax.Array) -> jax.Array:

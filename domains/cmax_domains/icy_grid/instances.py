@@ -1,14 +1,19 @@
 """Icy grids with a start and a goal: drawn from a seed, or read from a file."""
 
+import functools
+import math
 import zipfile
+from collections.abc import Callable
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
 MIN_DISTANCE = 10
+_NEVER = 1e-15
+"""The chance that a loop of fixed length is too short for an instance."""
 _MAX_FILE_BYTES = 2**29
 
 
@@ -33,28 +38,56 @@ def generate(key: jax.Array, size: int, ice: float) -> Instance:
         gap = carry[1][1] - carry[1][0]
         return (gap == 0).any() | (gap.sum() < MIN_DISTANCE)
 
-    _, (start, goal) = jax.lax.while_loop(
-        too_close, draw_ends, (ends_key, jnp.zeros((2, 2), jnp.int32))
-    )
+    blank = ends_key, jnp.zeros((2, 2), jnp.int32)
+    _, (start, goal) = _repeat(too_close, draw_ends, blank, _chance_too_close(size), 1)
+    line = jnp.arange(size, dtype=jnp.int32)
 
-    def clear_stair(
-        carry: tuple[jax.Array, jax.Array, jax.Array],
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        key, here, cells = carry
+    def add_stair(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        key, here, lowest, highest = carry
         key, draw = jax.random.split(key)
         coin, fraction = jax.random.uniform(draw, (2,), jnp.float32)
         stride = 1 + (fraction * (goal - here).astype(jnp.float32)).astype(jnp.int32)
         there = jnp.where(jnp.array([coin < 0.5, coin >= 0.5]), here + stride, here)
         there = jnp.minimum(there, goal)
-        line = jnp.arange(size, dtype=jnp.int32)[None]
-        xs, ys = (here[:, None] <= line) & (line <= there[:, None])
-        return key, there, cells & ~(xs[:, None] & ys[None])
+        crossed = (here[0] <= line) & (line <= there[0])
+        lowest = jnp.where(crossed, jnp.minimum(lowest, here[1]), lowest)
+        return key, there, lowest, jnp.where(crossed, there[1], highest)
 
+    # The staircase is a range of y for each x. A toss takes a quarter off the expected distance.
+    none = stairs_key, start, jnp.full_like(line, size), jnp.full_like(line, -1)
+    *_, lowest, highest = _repeat(lambda c: (c[1] != goal).any(), add_stair, none, 0.75, 2 * size)
+    stairs = (lowest[:, None] <= line[None]) & (line[None] <= highest[:, None])
     cells = jax.random.uniform(ice_key, (size, size), jnp.float32) < ice
-    *_, cells = jax.lax.while_loop(
-        lambda carry: (carry[1] != goal).any(), clear_stair, (stairs_key, start, cells)
-    )
-    return Instance(cells, start, goal)
+    return Instance(cells & ~stairs, start, goal)
+
+
+def _chance_too_close(size: int) -> float:
+    gaps = range(1, min(size, MIN_DISTANCE))
+    chance = {gap: 2 * (size - gap) / size**2 for gap in gaps}
+    near = sum(chance[x] * chance[y] for x in gaps for y in gaps if x + y < MIN_DISTANCE)
+    return 1 - (1 - 1 / size) ** 2 + near
+
+
+def _repeat(
+    unfinished: Callable[[Any], jax.Array],
+    body: Callable[[Any], Any],
+    carry: Any,
+    rate: float,
+    scale: float,
+) -> Any:
+    """A while loop whose chance to outlast n turns is at most `scale * rate**n`.
+
+    An accelerator takes a fixed number of turns, so that starting trials never makes the host wait.
+    """
+    if jax.default_backend() == "cpu":
+        return jax.lax.while_loop(unfinished, body, carry)
+
+    def turn(_: jax.Array, carry: Any) -> Any:
+        return jax.tree.map(
+            functools.partial(jax.lax.select, unfinished(carry)), body(carry), carry
+        )
+
+    return jax.lax.fori_loop(0, math.ceil(math.log(_NEVER / scale, rate)), turn, carry)
 
 
 def load(path: Path, ice: float, size: int) -> Instance:

@@ -93,7 +93,7 @@ def domain(
         num_instances=None if stored is None else len(stored.ice),
         optimal_cost=optimal_cost,
         draw=_draw,
-    )
+    ).identified(ice, size, slip, stored)
 
 
 def _greedy(model: cx.Model, *, weight: float, **settings: Any) -> cx.Agent:

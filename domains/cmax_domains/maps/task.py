@@ -89,7 +89,7 @@ def domain(map: Path, scen: Path, known: bool = False) -> cx.Domain:
         num_instances=len(scenario.starts),
         optimal_cost=lambda seed: jnp.asarray(scenario.optimal)[seed],
         draw=draw,
-    )
+    ).identified(known, passable, scenario.starts, scenario.goals)
 
 
 def _allowed_moves(passable: np.ndarray) -> jax.Array:

@@ -74,7 +74,7 @@ def domain(payload: float = 1.2) -> cx.Domain:
         seeds=1,
         optimal_cost=lambda seed: truth.heuristic(GOAL, START),
         draw=partial(_draw, CELLS[free & ~holdable]),
-    )
+    ).identified(payload, free, holdable)
 
 
 def _with_spheres(model: cx.Model, *, radius: float, **settings: Any) -> cx.Agent:

@@ -15,14 +15,15 @@ from cmax_domains._physics import Motion, at_rest, simulator
 STRIDE = 0.04
 MOVES = STRIDE * np.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
 SUBSTEPS = 10
-_YAW_STEPS = 16
-_LATTICE = np.array([0.002] * 4 + [math.pi / 2 / _YAW_STEPS])
+SCENE = Path(__file__).with_name("scene.xml").read_text(encoding="utf-8")
+YAW_STEPS = 16
+LATTICE = np.array([0.002] * 4 + [math.pi / 2 / YAW_STEPS])
 
 
 @functools.cache
 def scene(obstacles: bool) -> mujoco.MjModel:
     """The table, with or without its obstacles."""
-    spec = mujoco.MjSpec.from_string(Path(__file__).with_name("scene.xml").read_text())
+    spec = mujoco.MjSpec.from_string(SCENE)
     if not obstacles:
         for geom in spec.worldbody.geoms:
             spec.delete(geom)
@@ -46,6 +47,10 @@ def snap(state: jax.Array) -> jax.Array:
 
     A quarter turn leaves a cube as it was, so the yaw wraps.
     """
-    cells = jnp.round(state / _LATTICE)
-    half = _YAW_STEPS // 2
-    return cells.at[4].set((cells[4] + half) % _YAW_STEPS - half) * _LATTICE
+    return from_cells(jnp.round(state / LATTICE))
+
+
+def from_cells(cells: jax.Array) -> jax.Array:
+    """The state at these whole steps of the lattice."""
+    half = YAW_STEPS // 2
+    return cells.at[4].set((cells[4] + half) % YAW_STEPS - half) * LATTICE

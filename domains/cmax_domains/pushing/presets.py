@@ -1,5 +1,6 @@
 """The agents for pushing, and their settings."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -8,7 +9,7 @@ import jax
 import jax.numpy as jnp
 
 import cmax_jax as cx
-from cmax_domains.pushing import physics
+from cmax_domains.pushing import physics, push_table
 
 _THRESHOLD = 0.01
 _DISTANCE_SCALE = 0.1
@@ -35,46 +36,55 @@ def presets(model: cx.Model, true_model: cx.Model) -> dict[str, dict[str, partia
         # No error on the table is as large as this threshold, so nothing is ever penalised.
         "true-model": partial(_algorithm_3, true_model, **search, **spheres | {"threshold": 2.0}),
     }
-    deep: dict[str, Any] = {
-        "expansions": 512,
-        "weight": 1.1,
-        "cell": 0.03,
-        "revisit": 0.5,
-        "radius": 0.01,
-        "threshold": 0.0125,
-        "cache": 2**16,
-    }
-    barriers = {"cube_barrier": 0.1, "gripper_barrier": 0.025, "surcharge": 40.0}
-    tuned = {
-        "cmax": partial(_with_barriers, model, **deep, penalty=100.0, **barriers),
-        "cmax++": partial(_deep, cx.cmaxpp, model, **deep | {"radius": 0.03}),
-        "adaptive": partial(
-            _deep,
-            cx.adaptive,
-            model,
-            **deep | {"radius": 0.03},
-            penalty=100.0,
-            slack=4.0,
-            decay=0.5,
-        ),
-    }
+
+    def heuristic(goal: jax.Array, state: jax.Array) -> jax.Array:
+        # Rounded, so that the last bit, which varies with the compiler, does not settle ties.
+        return jnp.round(64 * jnp.asarray(model.heuristic(goal, state))) / 64
+
+    tabled = dataclasses.replace(model, step=push_table.model_step(), heuristic=heuristic)
+    search = {"width": 16, "weight": 1.3, "repeat_charge": 1.0, "revisit": 0.0, "cache": 0}
+    tuned = _tuned(tabled, 2**15, search, {"gripper_barrier": 0.055, "surcharge": 12.0})
     return {"tuned": tuned, "paper": paper}
+
+
+def superseded(model: cx.Model) -> dict[str, list[dict[str, partial[cx.Agent]]]]:
+    """The `tuned` preset that searched one node at a time, with the simulator in the search."""
+    search = {"weight": 1.1, "revisit": 0.5, "cache": 2**16}
+    return {"tuned": [_tuned(model, 2**17, search, {"gripper_barrier": 0.025, "surcharge": 40.0})]}
+
+
+def _tuned(
+    model: cx.Model, room: int, search: dict[str, Any], barriers: dict[str, Any]
+) -> dict[str, partial[cx.Agent]]:
+    search = {"expansions": 512, "cell": 0.03, "threshold": 0.0125} | search
+    cautious = {"radius": 0.01, "penalty": 100.0, "cube_barrier": 0.1} | barriers
+    patient: dict[str, Any] = {"radius": 0.03, "penalty": 100.0, "slack": 4.0, "decay": 0.5}
+    return {
+        "cmax": partial(_deep, _with_barriers, model, room, **search, **cautious),
+        "cmax++": partial(_deep, cx.cmaxpp, model, room, **search, radius=0.03),
+        "adaptive": partial(_deep, cx.adaptive, model, room, **search, **patient),
+    }
 
 
 def _deep(
     build: Callable[..., cx.Agent],
     model: cx.Model,
+    room: int,
     *,
     weight: float,
     cell: float,
     revisit: float,
     radius: float,
     threshold: float,
+    repeat_charge: float | None = None,
     **settings: Any,
 ) -> cx.Agent:
-    values = cx.CellValues(
-        cell=lambda state: jnp.round(state[:4] / cell), capacity=2**17, revisit=revisit
-    )
+    def cell_of(state: jax.Array) -> jax.Array:
+        return jnp.round(state[:4] / cell)
+
+    if repeat_charge is not None:
+        settings["repeat_charge"] = cx.RepeatCharge(cell=cell_of, charge=repeat_charge)
+    values = cx.CellValues(cell=cell_of, capacity=room, revisit=revisit)
     spheres = cx.Hyperspheres(radius=radius, threshold=threshold, metric=distance)
     return build(model.weighted(weight), incorrect=spheres, values=values, **settings)
 
@@ -90,10 +100,10 @@ def _with_barriers(
     barriers = cx.Barriers(
         bodies=lambda state: jnp.stack([state[2:4], state[:2]]),
         radius=(cube_barrier, gripper_barrier),
-        threshold=settings["threshold"],
+        threshold=settings["incorrect"].threshold,
         surcharge=surcharge,
     )
-    return _deep(cx.cmax, model, barriers=barriers, **settings)
+    return cx.cmax(model, barriers=barriers, **settings)
 
 
 def _algorithm_3(model: cx.Model, *, radius: float, threshold: float, **settings: Any) -> cx.Agent:

@@ -31,10 +31,11 @@ def domain(obstacles: bool = True, lattice_goal: bool = True) -> cx.Domain:
         world_step=world_step,
         make_trial=make_trial,
         presets=presets.presets(model, make_model(obstacles, lattice_goal)),
+        superseded=presets.superseded(model),
         max_steps=1000,
         seeds=4,
         draw=picture.painter(obstacles, GOAL_RADIUS),
-    )
+    ).identified(obstacles, lattice_goal)
 
 
 def make_model(obstacles: bool, lattice_goal: bool = True) -> cx.Model:

@@ -1,0 +1,1 @@
+"""What is kept on disk between runs, and can be made again?"""

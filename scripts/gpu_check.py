@@ -1,0 +1,140 @@
+"""Compiles `cmax run` for an H100, which need not be here, and counts what the program would do.
+
+Run it with `make gpu-check`. Name domains, or DOMAIN:PRESET, to check only those. Nothing is run,
+so this says nothing of time. It exits 1 if a count is over its limit.
+"""
+
+import os
+import sys
+import tempfile
+from pathlib import Path
+
+os.environ["JAX_PLATFORMS"] = "cpu"
+
+import jax
+import numpy as np
+from gpu_counts import Module
+from jax.experimental import topologies
+
+import cmax_jax as cx
+from cmax_domains import arm, door, icy_grid, maps, pick_place, pushing
+from cmax_jax._experiments.sharded import ShardedRunner
+
+LANES = 8192
+LIMITS = {
+    "icy-grid:tuned": {"waiting loops": 3, "round waits": 0, "start waits": 0},
+    "icy-grid:paper": {"waiting loops": 3, "round waits": 0, "start waits": 0},
+    "pushing:tuned": {
+        "waiting loops": 8,
+        "round waits": 100,
+        "round kernels": 10_000,
+        "MB a lane": 2.5,
+    },
+}
+# NVIDIA's figures for the H100 SXM, in the text form of XLA's GpuTargetConfigProto.
+_DEVICE = {
+    "core_count": 132,
+    "fpus_per_core": 128,
+    "clock_rate_ghz": 1.98,
+    "threads_per_warp": 32,
+    "threads_per_block_limit": 1024,
+    "threads_per_core_limit": 2048,
+    "registers_per_block_limit": 2**16,
+    "registers_per_core_limit": 2**16,
+    "shared_memory_per_block": 48 * 1024,
+    "shared_memory_per_block_optin": 227 * 1024,
+    "shared_memory_per_core": 228 * 1024,
+    "block_dim_limit_x": 2**31 - 1,
+    "block_dim_limit_y": 2**16 - 1,
+    "block_dim_limit_z": 2**16 - 1,
+    "l2_cache_size": 50 * 2**20,
+    "device_memory_size": 80 * 10**9,
+    "memory_bandwidth": 3350 * 10**9,
+    "cuda_compute_capability": "{major: 9}",
+}
+
+
+def h100() -> jax.NamedSharding:
+    """One device that XLA compiles for by its description."""
+    device = " ".join(f"{name}: {value}" for name, value in _DEVICE.items())
+    versions = "dnn_version_info {major: 9 minor: 7} runtime_version {major: 12 minor: 9}"
+    target = f'gpu_device_info {{{device}}} platform_name: "CUDA" {versions}'
+    target += ' device_description_str: "NVIDIA H100 80GB HBM3"'
+    topology = topologies.get_topology_desc(platform="cuda", target_config=target, topology="1x1x1")
+    mesh = jax.sharding.Mesh(np.array(topology.devices), ("device",))
+    return jax.NamedSharding(mesh, jax.sharding.PartitionSpec("device"))
+
+
+def empty_map() -> cx.Domain:
+    """256 by 256. The program does not depend on the walls."""
+    with tempfile.TemporaryDirectory() as folder:
+        grid, scenario = Path(folder, "a.map"), Path(folder, "a.scen")
+        grid.write_text("height 256\nwidth 256\nmap\n" + ("." * 256 + "\n") * 256)
+        scenario.write_text("version 1\n" + "0 a 256 256 0 0 255 255 0\n" * 2)
+        return maps.domain(grid, scenario)
+
+
+DOMAINS = {
+    "icy-grid": icy_grid.domain,
+    "map": empty_map,
+    "door": door.domain,
+    "pick-place": pick_place.domain,
+    "arm": arm.domain,
+    "pushing": pushing.domain,
+}
+
+
+def count(domain: cx.Domain, preset: str) -> dict[str, float]:
+    """The figures of one agent's program."""
+    recipe = domain.recipe("cmax", preset)
+    jax.eval_shape(lambda: recipe().init(*domain.make_trial(jax.numpy.int32(0))[:4]))  # its tables
+    backend, jax.default_backend = jax.default_backend, lambda: "gpu"
+    try:
+        runner = ShardedRunner(
+            domain,
+            recipe,
+            max_steps=domain.max_steps,
+            num_seeds=100_000,
+            devices=1,
+            lanes=LANES,
+            memory=2**40,
+        )
+        compiled = runner.lower(h100())[0][1].compile()
+    finally:
+        jax.default_backend = backend
+    module, memory = Module(compiled.as_text() or ""), compiled.memory_analysis()
+    assert memory is not None
+    figures: dict[str, float] = {"waiting loops": module.waiting_loops()}
+    for name, work in zip(("round", "start"), module.round_and_start(), strict=True):
+        figures |= {f"{name} kernels": work.kernels, f"{name} waits": work.waits}
+        figures |= {f"{name} kB a lane": round(work.bytes / LANES / 1e3, 1)}
+        figures |= {f"{name} open loops": work.open_loops}
+    figures["tables copied"] = module.tables_copied(LANES)
+    held = memory.argument_size_in_bytes + memory.temp_size_in_bytes
+    held += memory.output_size_in_bytes - memory.alias_size_in_bytes
+    return figures | {"MB a lane": round(held / LANES / 1e6, 2)}
+
+
+def main(names: list[str]) -> int:
+    """Prints a Markdown table."""
+    every = [f"{name}:{preset}" for name in DOMAINS for preset in ("tuned", "paper")]
+    if unknown := set(names) - {*every, *DOMAINS}:
+        sys.exit(f"unknown domain {min(unknown)!r}: choose from {', '.join(DOMAINS)}")
+    chosen = [row for row in every if not names or {row, row.partition(":")[0]} & {*names}]
+    over = []
+    for number, row in enumerate(chosen):
+        name, preset = row.split(":")
+        figures = count(DOMAINS[name](), preset)  # type: ignore[operator]
+        if number == 0:
+            print(f"| program | {' | '.join(figures)} |\n|{' --- |' * (len(figures) + 1)}")
+        print(f"| {row} | {' | '.join(f'{value:,}' for value in figures.values())} |", flush=True)
+        limits = LIMITS.get(row, {}) | {"tables copied": 0}
+        over += [
+            f"{row}: {key} is over {most}" for key, most in limits.items() if figures[key] > most
+        ]
+    print(*over, sep="\n")
+    return bool(over)
+
+
+if __name__ == "__main__":
+    sys.exit(main(sys.argv[1:]))
