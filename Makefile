@@ -41,6 +41,7 @@ lint: $(INSTALLED)
 	$(BIN)/mypy
 
 bench: $(INSTALLED)
+	if nvidia-smi >/dev/null 2>&1; then $(BIN)/python -m pip install --quiet --editable '.[cuda12]'; fi
 	$(BIN)/python scripts/bench/bench.py
 
 # XLA's GPU compiler runs without a GPU. Its plugin must be of the same release as JAX.

@@ -185,7 +185,9 @@ def adaptive(
     cautious = _planner(
         model, expansions, width, repeat_charge, response, values, replay, capacity, cache, math.inf
     )
-    bold = dataclasses.replace(cautious, response=Reprice(response.incorrect))
+    bold = dataclasses.replace(
+        cautious, response=Reprice(response.incorrect), dearest_whole_edge=math.inf
+    )
     return Agent(Adaptive(cautious, bold, slack, decay), capacity)
 
 
@@ -282,4 +284,12 @@ def _planner(
         give_up_above=give_up_above,
         width=budget.width,
         habits=repeat_charge,
+        dearest_whole_edge=math.inf if values is not None or repeat_charge else _dearest(response),
     )
+
+
+def _dearest(response: Response) -> float:
+    """The most that a response makes a unit edge cost, if that is known to be a whole number."""
+    if isinstance(response, Penalize) and isinstance(response.penalty, int | float):
+        return response.penalty if float(response.penalty).is_integer() else math.inf
+    return 1 if isinstance(response, Redirect) else math.inf

@@ -1,13 +1,18 @@
 """Compiles `cmax run` for an H100, which need not be here, and counts what the program would do.
 
-Run it with `make gpu-check`. Name domains, or DOMAIN:PRESET, to check only those. Nothing is run,
-so this says nothing of time. It exits 1 if a count is over its limit.
+Run it with `make gpu-check`. Name domains, DOMAIN:PRESET or `lanes` to check only those. Nothing
+runs on a GPU, so this says nothing of time.
+It exits 1 if a count is over its limit.
 """
 
+import contextlib
+import math
 import os
 import sys
 import tempfile
+from collections.abc import Callable
 from pathlib import Path
+from unittest import mock
 
 os.environ["JAX_PLATFORMS"] = "cpu"
 
@@ -21,7 +26,7 @@ from cmax_domains import arm, door, icy_grid, maps, pick_place, pushing
 from cmax_jax._experiments.sharded import ShardedRunner
 
 LANES = 8192
-LIMITS = {
+LIMITS: dict[str, dict[str, float]] = {
     "icy-grid:tuned": {"waiting loops": 3, "round waits": 0, "start waits": 0},
     "icy-grid:paper": {"waiting loops": 3, "round waits": 0, "start waits": 0},
     "pushing:tuned": {
@@ -74,7 +79,7 @@ def empty_map() -> cx.Domain:
         return maps.domain(grid, scenario)
 
 
-DOMAINS = {
+DOMAINS: dict[str, Callable[[], cx.Domain]] = {
     "icy-grid": icy_grid.domain,
     "map": empty_map,
     "door": door.domain,
@@ -84,12 +89,38 @@ DOMAINS = {
 }
 
 
+def as_on_a_gpu() -> contextlib.AbstractContextManager[object]:
+    """Makes what is traced meanwhile choose an accelerator's layouts and loops."""
+    return mock.patch("jax.default_backend", lambda: "gpu")
+
+
+def long_run() -> list[str]:
+    """Runs the accelerator's loop on the CPU for the default grid, and names the limits missed."""
+    domain, seeds = icy_grid.domain(), np.arange(1000, 101_000)
+    with as_on_a_gpu():
+        runner = ShardedRunner(
+            domain, domain.recipe(), max_steps=domain.max_steps, num_seeds=len(seeds), devices=1
+        )
+        runner.compile()
+    calls = 0
+    for snapshot in runner.run(seeds, {}):
+        calls, rounds, steps = calls + 1, snapshot.rounds, snapshot.outcomes.steps.sum()
+    # The loop asks whether to go on once a stretch and once more, and then the host reads back.
+    waits, busy = rounds // math.prod(runner.pace) + 2 * calls, steps / (rounds * runner.lanes)
+    print(
+        f"{len(seeds):,} seeds of icy-grid on {runner.lanes:,} lanes: {rounds:,} rounds, "
+        f"one wait in {rounds / waits:.0f}, lanes {busy:.1%} busy"
+    )
+    return ["lanes: over one wait in 16 rounds"] * (16 * waits > rounds) + [
+        "lanes: under 80% busy"
+    ] * int(busy < 0.8)
+
+
 def count(domain: cx.Domain, preset: str) -> dict[str, float]:
     """The figures of one agent's program."""
     recipe = domain.recipe("cmax", preset)
     jax.eval_shape(lambda: recipe().init(*domain.make_trial(jax.numpy.int32(0))[:4]))  # its tables
-    backend, jax.default_backend = jax.default_backend, lambda: "gpu"
-    try:
+    with as_on_a_gpu():
         runner = ShardedRunner(
             domain,
             recipe,
@@ -100,8 +131,6 @@ def count(domain: cx.Domain, preset: str) -> dict[str, float]:
             memory=2**40,
         )
         compiled = runner.lower(h100())[0][1].compile()
-    finally:
-        jax.default_backend = backend
     module, memory = Module(compiled.as_text() or ""), compiled.memory_analysis()
     assert memory is not None
     figures: dict[str, float] = {"waiting loops": module.waiting_loops()}
@@ -118,13 +147,13 @@ def count(domain: cx.Domain, preset: str) -> dict[str, float]:
 def main(names: list[str]) -> int:
     """Prints a Markdown table."""
     every = [f"{name}:{preset}" for name in DOMAINS for preset in ("tuned", "paper")]
-    if unknown := set(names) - {*every, *DOMAINS}:
+    if unknown := set(names) - {*every, *DOMAINS, "lanes"}:
         sys.exit(f"unknown domain {min(unknown)!r}: choose from {', '.join(DOMAINS)}")
     chosen = [row for row in every if not names or {row, row.partition(":")[0]} & {*names}]
     over = []
     for number, row in enumerate(chosen):
         name, preset = row.split(":")
-        figures = count(DOMAINS[name](), preset)  # type: ignore[operator]
+        figures = count(DOMAINS[name](), preset)
         if number == 0:
             print(f"| program | {' | '.join(figures)} |\n|{' --- |' * (len(figures) + 1)}")
         print(f"| {row} | {' | '.join(f'{value:,}' for value in figures.values())} |", flush=True)
@@ -132,6 +161,8 @@ def main(names: list[str]) -> int:
         over += [
             f"{row}: {key} is over {most}" for key, most in limits.items() if figures[key] > most
         ]
+    if not names or "lanes" in names:
+        over += long_run()
     print(*over, sep="\n")
     return bool(over)
 

@@ -78,7 +78,7 @@ class Module:
     def round_and_start(self) -> tuple[Work, Work]:
         """One round of all the lanes, and one start of new trials in all the vacant ones."""
         rounds, refill = self._rounds()
-        return self._work(*rounds.called("body")), self._work(refill, leaving_out=rounds)
+        return self._work(rounds.called("body")[0]), self._work(refill, leaving_out=rounds)
 
     def tables_copied(self, lanes: int) -> int:
         """How often a round writes an array as large as one of the tables that it carries."""
@@ -140,7 +140,7 @@ class Module:
                 work.add(self._work(inner), times or 1)
             if instruction.waits and instruction.operation == "while":
                 asked = (times or 1) + 1
-                work.add(self._work(*instruction.called("condition")), asked)
+                work.add(self._work(instruction.called("condition")[0]), asked)
                 work.add(Work(waits=asked, open_loops=times is None))
             work.waits += instruction.operation == "conditional"
         return work

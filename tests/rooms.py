@@ -51,6 +51,7 @@ AGENTS = {
     "cmax": cx.cmax(MODEL, 36, capacity=64, cache=64, keep_plan=True, barriers=_BARRIERS),
     "mlp": cx.cmax(MODEL, **_SMALL, incorrect=SPHERES, values=_NETWORK, replay=_REPLAY),
     "cmax++": cx.cmaxpp(MODEL, **_SMALL),
+    "wide": cx.cmax(MODEL, 8, width=2, capacity=64, repeat_charge=cx.RepeatCharge(cell=abs)),
     "adaptive": cx.adaptive(MODEL, **_SMALL, incorrect=SPHERES, values=_CELLS),
     "rtaa": cx.rtaa(MODEL, **_SMALL, values=cx.KernelValues(length_scale=1), replay=_REPLAY),
     "knn": cx.rtaa(MODEL, **_SMALL, correction=cx.NeighborCorrection(radius=0.4, **_SHIFT)),

@@ -5,6 +5,7 @@ With hyperspheres for the incorrect set, and `algorithm3_replay` after each move
 
 import dataclasses
 import functools
+import math
 from typing import NamedTuple
 
 import jax
@@ -13,6 +14,7 @@ import jax.numpy as jnp
 from cmax_jax._agents.algorithm3_replay import Replay
 from cmax_jax._agents.history import Move, Verdicts
 from cmax_jax._agents.parts import (
+    NEVER_SAVED,
     SAVED_IF_CHANGED,
     Edges,
     Habits,
@@ -23,7 +25,7 @@ from cmax_jax._agents.parts import (
 )
 from cmax_jax._agents.policy import ActInfo, Context, ObserveInfo
 from cmax_jax._arrays import trees, wide
-from cmax_jax._arrays.lanes import while_any
+from cmax_jax._arrays.lanes import by_columns, while_any
 from cmax_jax._arrays.types import PyTree, Scalar, State
 from cmax_jax._arrays.wide import Wide
 from cmax_jax._search.algorithm1_search import Lookahead, grow
@@ -33,6 +35,7 @@ from cmax_jax._search.closed_list import backtrack
 from cmax_jax._search.model import CheckedModel
 from cmax_jax._search.nodes import Vertex, describe
 from cmax_jax._search.status import Status, first_status
+from cmax_jax._search.whole_list import MOST_G
 
 PLAN_SHOWN = 32
 
@@ -60,11 +63,14 @@ class Planner:
     give_up_above: Scalar
     width: int = dataclasses.field(default=1, metadata=SAVED_IF_CHANGED)
     habits: Habits | None = dataclasses.field(default=None, metadata=SAVED_IF_CHANGED)
+    dearest_whole_edge: float = dataclasses.field(default=math.inf, metadata=NEVER_SAVED)
+    """The dearest edge that its parts make, if they keep whole numbers whole."""
 
     @property
     def budget(self) -> Budget:
-        """What one search may do."""
-        return Budget(self.expansions, self.width)
+        """What one search may do. A wrong guess of whole numbers costs time, and nothing else."""
+        small = self.dearest_whole_edge * self.expansions <= MOST_G and not self.successors.capacity
+        return Budget(self.expansions, self.width, small and self.model.has_whole_numbers)
 
     @property
     def work(self) -> int:
@@ -222,6 +228,7 @@ class Planner:
             transitions, successors = self.successors.expand(
                 model, carry[0], context.params, parents.state, wanted
             )
+            successors = by_columns(successors)
             carry = (
                 transitions,
                 trees.select(number == 0, jax.tree.map(first, successors), carry[1]),

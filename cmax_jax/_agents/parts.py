@@ -13,6 +13,8 @@ from cmax_jax._arrays.types import PyTree, Scalar, State
 from cmax_jax._arrays.wide import Wide
 from cmax_jax._search.model import CheckedModel
 
+NEVER_SAVED = {"never_saved": True}
+"""Marks a field that follows from the others."""
 SAVED_IF_CHANGED = {"saved_if_changed": True}
 """Marks a setting that is newer than some saved memories, in which it had its default."""
 

@@ -34,6 +34,24 @@ def _any_lane_batched(size: int, batched: Any, flags: jax.Array) -> tuple[jax.Ar
     return any_lane(flags), False
 
 
+def by_columns(tree: T) -> T:
+    """The same arrays, which a CPU computes once and stores with the lanes innermost.
+
+    A state's few numbers then lie apart, and work on each of them is vector arithmetic.
+    """
+    return tree if on_accelerator() else jax.tree.map(_by_columns, tree)
+
+
+@custom_vmap
+def _by_columns(array: jax.Array) -> jax.Array:
+    return trees.computed_once(array.T).T
+
+
+@_by_columns.def_vmap
+def _by_columns_batched(size: int, batched: Any, array: jax.Array) -> tuple[jax.Array, bool]:
+    return _by_columns(array), True
+
+
 def while_any(
     busy: Callable[[T], jax.Array], body: Callable[[T], T], carry: T, most: int | None = None
 ) -> T:

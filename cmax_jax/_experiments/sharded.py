@@ -49,6 +49,7 @@ class Snapshot(NamedTuple):
     seeds: np.ndarray
     outcomes: Outcome
     first_trajectory: Trajectory | None  # once the window's first trial has ended
+    rounds: int  # of the first device
 
 
 class ShardedRunner:
@@ -82,6 +83,11 @@ class ShardedRunner:
         self._identity, self._wanted_lanes = identity, lanes
         self.compile_seconds = 0.0
 
+    @property
+    def pace(self) -> tuple[int, int]:
+        """That of its pools."""
+        return self._example_pool().pace
+
     def compile(self, optimize: bool = True) -> None:
         """Traces and compiles, unless an earlier process has. A domain's mistake is raised here."""
         began, domain = time.perf_counter(), self._domain
@@ -95,7 +101,7 @@ class ShardedRunner:
 
     def lower(self, sharding: NamedSharding) -> tuple[list[jax.stages.Lowered], int]:
         """The programs that start a window and that advance it, and their number of lanes."""
-        pool = self._pool(Job(jnp.zeros(1, jnp.int32), jnp.int32(1), {}))
+        pool = self._example_pool()
         lanes = sizing.choose_lanes(pool, self._share, self._wanted_lanes, self._budget)
         length = min(self._max_steps, _MAX_RECORDED)
 
@@ -137,6 +143,9 @@ class ShardedRunner:
                 rounds = int(np.clip(rounds * min(pace, 4), 1, 2**20))
                 yield self._snapshot(window, state)
 
+    def _example_pool(self) -> Pool:
+        return self._pool(Job(jnp.zeros(1, jnp.int32), jnp.int32(1), {}))
+
     def _pool(self, job: Job) -> Pool:
         def fetch(number: jax.Array) -> Trial:
             trial = self._domain.make_trial(job.seeds[number])
@@ -164,7 +173,7 @@ class ShardedRunner:
         outcomes, trajectory = jax.tree.map(in_seed_order, state.outcomes), None
         if self._record and outcomes.status[0] != Status.RUNNING:
             trajectory = jax.tree.map(lambda leaf: np.array(leaf)[0, 0], state.trajectories)
-        return Snapshot(window, outcomes, trajectory)
+        return Snapshot(window, outcomes, trajectory, int(np.array(state.rounds)[0]))
 
 
 def _on_each_device(

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cmax_jax._agents.agent import Agent, core_of
+from cmax_jax._agents.parts import NEVER_SAVED, SAVED_IF_CHANGED
 from cmax_jax._arrays import trees
 from cmax_jax._parts.own import OwnSet, OwnValues
 from cmax_jax._search.model import CheckedModel
@@ -32,7 +33,8 @@ def _settings(part: Any, name: str) -> dict[str, Any]:
         for field in dataclasses.fields(part):
             value = getattr(part, field.name)
             # Some fields are newer than the format, so files without them mean their defaults.
-            if not (field.metadata.get("saved_if_changed") and value == field.default):
+            unchanged = field.metadata == SAVED_IF_CHANGED and value == field.default
+            if not (unchanged or field.metadata == NEVER_SAVED):
                 settings |= _settings(value, f"{name}.{field.name}")
         return settings
     return {} if callable(part) else {name: np.asarray(part).tolist()}

@@ -81,7 +81,7 @@ class Pool:
     @property
     def pace(self) -> tuple[int, int]:
         """On an accelerator: the rounds between refills, and the refills between waits."""
-        return (16, 2) if self.loop.agent.policy.work <= _SMALL_WORK else (4, 1)
+        return (16, 4) if self.loop.agent.policy.work <= _SMALL_WORK else (4, 1)
 
     def advance(self, state: PoolState, rounds: jax.Array | None = None) -> PoolState:
         """Steps all lanes until every trial has ended, or for about `rounds` more rounds."""

@@ -3,6 +3,7 @@
 import math
 
 import jax
+import numpy as np
 import psutil
 
 from cmax_jax._arrays.platform import on_accelerator
@@ -13,7 +14,9 @@ _CPU_WORK = 1600
 """Successors in flight that keep one core busy. More only spill its cache and lengthen the tail."""
 _OVERHEAD_WORK = 20
 """What the rest of a step costs, counted in successors."""
-_ACCELERATOR_LANES = 8192
+_ACCELERATOR_LANES = 4096, 8192
+_TRIALS_A_LANE = 20
+"""Between those, an accelerator's lanes get so many trials each, to be busy for most of a run."""
 
 
 def tree_bytes(tree: PyTree) -> int:
@@ -40,10 +43,9 @@ def choose_lanes(pool: Pool, count: int, lanes: int | None, budget: int | None =
     """The lanes for `count` trials on one device, or an error if they cannot fit in `budget`."""
     each, budget = lane_bytes(pool), budget or device_budget()
     if lanes is None:
+        many = int(np.clip(count // _TRIALS_A_LANE, *_ACCELERATOR_LANES))
         work = max(pool.loop.agent.policy.work, _OVERHEAD_WORK)
-        lanes = max(
-            1, min(_ACCELERATOR_LANES if on_accelerator() else _CPU_WORK // work, budget // each)
-        )
+        lanes = max(1, min(many if on_accelerator() else _CPU_WORK // work, budget // each))
     lanes = min(lanes, count)
     if lanes * each > budget:
         raise ValueError(

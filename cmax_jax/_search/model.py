@@ -66,23 +66,32 @@ class CheckedModel:
         self.source = model
         self.num_actions = int(model.num_actions)
         self.num_states = None if model.num_states is None else int(model.num_states)
+        self._float_results: set[str] = set()
+        checked = functools.partial(_scalar_function, floats=self._float_results)
         self.step = jax.jit(lambda p, s, a: trees.conform("step's result", model.step(p, s, a), s))
-        self.is_goal = _scalar_function("is_goal", model.is_goal, bool, jnp.bool_)
-        self.heuristic = _scalar_function("heuristic", model.heuristic, float, jnp.number)
-        self.cost = _scalar_function("cost", model.cost or (lambda *_: 1.0), float, jnp.number)
-        self.index = _scalar_function("index", model.index or (lambda _: 0), jnp.int32, jnp.integer)
+        self.is_goal = checked("is_goal", model.is_goal, bool, jnp.bool_)
+        self.heuristic = checked("heuristic", model.heuristic, float, jnp.number)
+        self.cost = checked("cost", model.cost or (lambda *_: 1), float, jnp.number)
+        self.index = checked("index", model.index or (lambda _: 0), jnp.int32, jnp.integer)
 
     def each_action(self, function: Callable[..., Any], params: PyTree, state: State) -> Any:
         """`step` or `cost` for all actions, along a leading axis."""
         actions = jnp.arange(self.num_actions, dtype=jnp.int32)
         return jax.vmap(functools.partial(function, params, state))(actions)
 
+    @property
+    def has_whole_numbers(self) -> bool:
+        """Whether the cost and the heuristic have returned integers, as far as they were traced."""
+        return self._float_results.isdisjoint(["cost", "heuristic"])
+
     def key(self, state: State) -> jax.Array:
         """The shortest `uint32[W]` that identifies a state."""
         return trees.fingerprint(state if self.num_states is None else self.index(state))
 
 
-def _scalar_function(name: str, function: Callable[..., Any], dtype: Any, kind: Any) -> Any:
+def _scalar_function(
+    name: str, function: Callable[..., Any], dtype: Any, kind: Any, floats: set[str] | None = None
+) -> Any:
     def checked(*arguments: Any) -> jax.Array:
         result = trees.as_arrays(f"{name}'s result", function(*arguments))
         if not isinstance(result, jax.Array):
@@ -91,6 +100,8 @@ def _scalar_function(name: str, function: Callable[..., Any], dtype: Any, kind: 
             raise ValueError(f"{name} must return a scalar, got shape {result.shape}")
         if not jnp.issubdtype(result.dtype, kind):
             raise TypeError(f"{name} must return a scalar {kind.__name__}, got {result.dtype}")
+        if floats is not None and jnp.issubdtype(result.dtype, jnp.floating):
+            floats.add(name)
         return result.astype(dtype)
 
     return jax.jit(checked)

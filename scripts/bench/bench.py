@@ -1,21 +1,20 @@
 """Prints speed and memory as ratios from one run. Needs Linux, a C++ compiler and an idle machine.
 
-Name sections to run only those: icy, cores, pushing, scale, search, latency, release.
+Name sections to run only those: icy, cores, pushing, scale, search, latency, release, gpu.
 """
 
-import functools
 import itertools
 import json
 import os
 import subprocess
 import sys
-import tempfile
 from pathlib import Path
 from typing import Any
 
+import against_release
+from against_release import ROOT
+
 DOMAINS = ("icy_grid", "maps", "door", "pick_place", "arm", "pushing")
-RELEASE = "0518ce2"
-ROOT = Path(__file__).resolve().parents[2]
 
 
 def child(command: list[str], cores: int = 1, tree: Path = ROOT) -> dict[str, Any]:
@@ -24,9 +23,7 @@ def child(command: list[str], cores: int = 1, tree: Path = ROOT) -> dict[str, An
     process = subprocess.Popen(
         [sys.executable, *command],
         stdout=subprocess.PIPE,
-        env=os.environ
-        | {"JAX_PLATFORMS": "cpu", "JAX_ENABLE_COMPILATION_CACHE": "false"}
-        | {"PYTHONPATH": f"{tree}:{tree}/domains"},
+        env=against_release.environment(tree) | {"JAX_ENABLE_COMPILATION_CACHE": "false"},
         preexec_fn=lambda: os.sched_setaffinity(0, allowed),
     )
     assert process.stdout
@@ -40,22 +37,6 @@ def child(command: list[str], cores: int = 1, tree: Path = ROOT) -> dict[str, An
 def measure(*words: object, cores: int = 1, tree: Path = ROOT) -> dict[str, Any]:
     """One of the functions in measurements.py."""
     return child([str(Path(__file__).with_name("measurements.py")), *map(str, words)], cores, tree)
-
-
-@functools.cache
-def released() -> tempfile.TemporaryDirectory[str]:
-    """The last release's source, from the git history."""
-    folder = tempfile.TemporaryDirectory()
-    archive = subprocess.run(
-        ["git", "archive", RELEASE], cwd=ROOT, check=True, stdout=subprocess.PIPE
-    )
-    subprocess.run(["tar", "-x", "-C", folder.name], input=archive.stdout, check=True)
-    return folder
-
-
-def then_and_now(*words: object) -> tuple[dict[str, Any], dict[str, Any]]:
-    """One measurement of the last release, and of this checkout."""
-    return measure(*words, tree=Path(released().name)), measure(*words)
 
 
 def grid_run(ice: float, seeds: int, cores: int) -> dict[str, Any]:
@@ -130,20 +111,59 @@ def latency() -> None:
         show(f"{name}, {preset}", f"{times}, {drift}, {r['bytes'] / 1e6:.3g} MB a lane", r)
 
 
+def gpu() -> None:
+    """The command line on this machine's accelerators, if it has any, beside all its cores."""
+    asked = "import jax; print(jax.default_backend())"
+    backend = subprocess.run(
+        [sys.executable, "-c", asked], capture_output=True, text=True
+    ).stdout.strip()
+    if backend == "cpu":
+        print("JAX finds no GPU here, so none was measured", flush=True)
+        return
+    for name, seeds, on_cpu in (("icy-grid", 1_000_000, 100_000), ("pushing", 20_000, 200)):
+        there, here = steps_a_second(name, seeds, ""), steps_a_second(name, on_cpu, "cpu")
+        print(
+            f"{name}, default preset: {there:,.0f} steps/s on the {backend}, {there / here:.1f}x the CPU",
+            flush=True,
+        )
+
+
+def steps_a_second(name: str, seeds: int, platforms: str) -> float:
+    """`cmax run`, on the platform that JAX chooses unless one is named."""
+    flags = f"run {name} --seeds {seeds} --first-seed 1000 --json".split()
+    variables = os.environ | {"JAX_PLATFORMS": platforms}
+    done = subprocess.run(
+        [sys.executable, "-m", "cmax_jax", *flags],
+        env=variables,
+        stdout=subprocess.PIPE,
+        check=True,
+    )
+    result = json.loads(done.stdout)
+    return sum(trial["steps"] for trial in result["trials"]) / result["run_seconds"]
+
+
 def release() -> None:
-    """The same measurements of the last release and of this checkout."""
-    then, now = then_and_now("icy")
-    rates = f"{now['ours']:,.0f} steps/s against {then['ours']:,.0f}"
-    show("Icy grid, paper", f"{now['ours'] / then['ours']:.2f}x {RELEASE}: {rates}", then, now)
-    then, now = then_and_now("pushing_step", "paper", 2)
-    times = f"{1e3 * now['ours']:.3g} ms a step against {1e3 * then['ours']:.3g}"
-    show("Pushing, paper", f"{then['ours'] / now['ours']:.2f}x {RELEASE}: {times}", then, now)
+    """This checkout beside the last release."""
+    with against_release.source() as old:
+        against_release.steps(old, "icy_grid", "paper", rounds=9)
+        against_release.steps(old, "pushing", "paper", rounds=3)
+        against_release.steps(old, "pushing", "tuned", rounds=3)
+        then, now = (measure("latency", "pushing", "tuned", tree=tree) for tree in (old, ROOT))
+        times = f"{1e3 * now['p99']:.3g} ms against {1e3 * then['p99']:.3g}"
+        drift = f"drift {now['drift']:.2f} against {then['drift']:.2f}"
+        show(
+            "pushing, tuned",
+            f"99th percentile {now['p99'] / then['p99']:.3f}x: {times}; {drift}",
+            then,
+            now,
+        )
+        against_release.start_up(old)
 
 
 if __name__ == "__main__":
     sections = {
         section.__name__: section
-        for section in (icy, cores, pushing, scale, search, latency, release)
+        for section in (icy, cores, pushing, scale, search, latency, release, gpu)
     }
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"unknown section {min(unknown)!r}: choose from {', '.join(sections)}")

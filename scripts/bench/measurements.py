@@ -99,13 +99,19 @@ def pushing() -> dict[str, float]:
     return {"ours": ours, "peer": peer_seconds / steps, "compile": compile_seconds}
 
 
-def pushing_step(preset: str, seeds: str) -> dict[str, float]:
-    """Seconds for an executed step of a preset. The best of three runs counts."""
-    from cmax_domains.pushing import domain
+def turns(name: str, preset: str) -> dict[str, float]:
+    """Runs a batch and prints its steps a second, once for each line of input."""
+    if name == "icy_grid":
+        trials, run, _ = batch(icy_grid.domain(ice=0.8), 2048, 100_000, preset)
+    else:
+        from cmax_domains.pushing import domain
 
-    trials, run, compile_seconds = batch(domain(), int(seeds), PUSHES, preset)
-    outcomes, seconds = min((timed(run, trials) for _ in range(3)), key=lambda pair: pair[1])
-    return {"ours": seconds / int(outcomes.steps.sum()), "compile": compile_seconds}
+        trials, run, _ = batch(domain(), 2 if preset == "paper" else 16, PUSHES, preset)
+    for _ in sys.stdin:
+        outcomes, seconds = timed(run, trials)
+        steps = outcomes.steps.tolist()
+        print(json.dumps({"steps": steps, "rate": sum(steps) / seconds}), flush=True)
+    return {}
 
 
 def states(size: str) -> dict[str, float]:

@@ -1,4 +1,6 @@
 import dataclasses
+import lzma
+import shutil
 
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,10 @@ import pytest
 
 import cmax_jax as cx
 from cmax_domains._physics import at_rest
-from cmax_domains.pushing import physics, presets, task
+from cmax_domains.pushing import physics, presets, push_table, task
+from cmax_jax._agents.agent import core_of
+from cmax_jax._experiments.sharded import ShardedRunner
+from tests.robot.test_saving import FIXTURES
 
 
 def native_push(scene, state, action):
@@ -86,3 +91,60 @@ def test_rounding_never_decides_whether_the_cube_is_at_the_goal():
     arrived = at_goal(jnp.zeros(2), states)
     np.testing.assert_array_equal(arrived, at_goal(jnp.zeros(2), jax.vmap(physics.snap)(states)))
     assert 0.048 < np.linalg.norm(states[arrived, 2:4], axis=1).max() <= 0.05
+
+
+def test_the_table_has_native_mujocos_pushes_from_every_side_and_stops_at_the_edge():
+    rng = np.random.default_rng(0)
+    cubes, angles = rng.uniform(-0.3, 0.3, (600, 2)), rng.uniform(0, 2 * np.pi, 600)
+    offsets = rng.uniform(0.052, 0.1, (600, 1)) * np.column_stack([np.cos(angles), np.sin(angles)])
+    states = np.column_stack([cubes + offsets, cubes, rng.uniform(-1, 1, 600)])
+    states[0], actions = [0.31, 0, 0.35, 0, 0], np.append(0, rng.integers(0, 4, 599))
+    states = np.array(jax.vmap(physics.snap)(states))
+    found = jax.jit(jax.vmap(push_table.model_step(), (None, 0, 0)))(None, states, actions)
+    native = np.array(
+        [native_push(physics.scene(False), *p) for p in zip(states, actions, strict=True)]
+    )
+    errors = np.abs(found - jax.vmap(physics.snap)(native))
+    touched = np.abs(native - states)[:, 2:4].max(axis=1) > 0.004
+    assert touched.sum() > 50
+    assert np.median(errors[touched, :4].max(axis=1)) < 0.0021
+    assert (errors[touched, 4] > 0.01).mean() < 0.2
+    assert errors[:, :4].max() < 0.0061
+    np.testing.assert_array_equal(found, jax.vmap(physics.snap)(found))
+
+
+OLD = FIXTURES / "tuned-pushing-0518ce2"
+
+
+@pytest.mark.parametrize("name", ["cmax", "adaptive"])
+def test_a_memory_of_the_superseded_preset_is_taken_over_with_what_it_learnt(name, tmp_path):
+    path, domain = tmp_path / "m", task.domain()
+    path.write_bytes(lzma.decompress((OLD / f"{name}.safetensors.xz").read_bytes()))
+    agent, trial = domain.recipe(name)(), domain.make_trial(0)
+    blank = agent.init(*trial[:4])
+    memory = cx.load_memory(path, agent, jax.eval_shape(lambda: blank))
+    assert jax.tree.map(np.shape, memory) == jax.tree.map(np.shape, blank)
+    assert agent.is_wrong(memory, trial.start).tolist() == [True, False, False, False]
+    if name == "cmax":
+        assert agent.value(memory, trial.start) > agent.value(blank, trial.start)
+        assert memory.learnt.response[1].counts.tolist() == [0, 1]
+        with pytest.raises(ValueError, match="saved for another agent"):
+            cx.load_memory(path, domain.recipe()(radius=0.02), blank)
+
+
+def test_a_run_of_the_superseded_preset_continues_with_its_own_settings(
+    cmax_command, tmp_path, monkeypatch
+):
+    shutil.copytree(OLD / "run", tmp_path / "run")
+    command = "run", "pushing", "--seeds", 2, "--out", tmp_path / "run"
+    code, out, _ = cmax_command(*command)
+    assert (code, "2 trials finished earlier" in out) == (0, True)
+    assert (tmp_path / "run" / "trials.csv").read_text() == (OLD / "run" / "trials.csv").read_text()
+
+    def report(self, domain, recipe, **_):
+        raise ValueError(f"{recipe.keywords} {core_of(recipe()).policy.budget}")
+
+    monkeypatch.setattr(ShardedRunner, "__init__", report)
+    (tmp_path / "run" / "chunks" / "0000000001.csv").unlink()
+    error = cmax_command(*command)[2]
+    assert ("'revisit': 0.5" in error, "width=1," in error) == (True, True)

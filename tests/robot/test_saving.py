@@ -1,3 +1,5 @@
+import dataclasses
+import functools
 import lzma
 from pathlib import Path
 
@@ -8,6 +10,7 @@ import pytest
 import safetensors.numpy
 
 import cmax_jax as cx
+from tests.robot import corridor
 from tests.robot.corridor import MODEL
 
 FIXTURES = Path(__file__).parents[1] / "fixtures"
@@ -58,6 +61,28 @@ def test_files_of_every_format_still_open(name, version, tmp_path):
             assert agent.act(memory, state)[0] == agent.act(today, state)[0]
     if name in ("cmax", "adaptive"):
         assert agent.is_wrong(agent.retarget(memory, TASK[2], None), TASK[1])[0]
+
+
+@pytest.mark.parametrize("room", [4, 1])
+def test_a_smaller_successor_takes_over_a_table_whole(room, tmp_path):
+    def build(capacity, **rest):
+        return cx.cmax(
+            MODEL, 2, values=cx.CellValues(cell=jnp.round, capacity=capacity, **rest), capacity=4
+        )
+
+    old = functools.partial(build, 64, revisit=0.5)
+    presets = {"plain": {"cmax": functools.partial(build, room)}}
+    domain = dataclasses.replace(
+        corridor.domain(), presets=presets, superseded={"plain": [{"cmax": old}]}
+    )
+    earlier, agent = old(), domain.recipe()()
+    memory = earlier.act(after_a_wrong_move(earlier), TASK[1] + 1)[1]
+    cx.save_memory(tmp_path / "m", earlier, memory)
+    for _ in range(2):
+        loaded = cx.load_memory(tmp_path / "m", agent, agent.init(*TASK))
+        cx.save_memory(tmp_path / "m", agent, loaded)
+    assert len(loaded.learnt.values.lookup.keys) == (4 if room == 4 else 64)
+    assert [agent.value(loaded, TASK[1] + by) for by in (0, 1, 2)] == [4.5, 4.5, 4]
 
 
 def test_a_memory_comes_back_whole(tmp_path):

@@ -67,9 +67,9 @@ def test_with_enough_rounds_it_finds_the_cheapest_path_or_that_there_is_none():
         cx.cmax(graphs.model(), 8, 1e9, width=4),
         cx.cmax(graphs.model(False), 40, STATES, width=8, capacity=STATES, cache=8, keep_plan=True),
         cx.rtaa(graphs.model(), 6, width=2, replay=cx.Replay(updates=1, batch_size=3)),
-        cx.adaptive(graphs.model(), 9, width=3),
+        cx.cmaxpp(graphs.model(), 9, width=3),
     ],
-    ids=["cmax", "kept plan", "rtaa", "adaptive"],
+    ids=["cmax", "kept plan", "rtaa", "cmax++"],
 )
 def test_every_searching_agent_arrives_within_the_step_bound(agent):
     for graph, outcome in zip(SAFE, graphs.run_batch(agent, SAFE, STATES**2, lanes=7), strict=True):

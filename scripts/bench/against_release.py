@@ -1,0 +1,107 @@
+"""This checkout and the last release in turns, so that a machine's moods hit both alike."""
+
+import contextlib
+import json
+import os
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+RELEASE = "0518ce2"
+ROOT = Path(__file__).resolve().parents[2]
+
+
+@contextlib.contextmanager
+def source() -> Iterator[Path]:
+    """The release's source, from the git history."""
+    with tempfile.TemporaryDirectory() as folder:
+        archive = subprocess.run(
+            ["git", "archive", RELEASE], cwd=ROOT, check=True, stdout=subprocess.PIPE
+        )
+        subprocess.run(["tar", "-x", "-C", folder], input=archive.stdout, check=True)
+        yield Path(folder)
+
+
+def environment(tree: Path) -> dict[str, str]:
+    """That of a process which is to import this source, and use the CPU."""
+    return os.environ | {"JAX_PLATFORMS": "cpu", "PYTHONPATH": f"{tree}:{tree}/domains"}
+
+
+def steps(old: Path, domain: str, preset: str, rounds: int) -> None:
+    """Prints the ratio of the steps a second: the median over turns on one core."""
+    cores = sorted(os.sched_getaffinity(0))
+    sides = [
+        _start(tree, core, domain, preset) for tree, core in ((old, cores[0]), (ROOT, cores[-1]))
+    ]
+    for side in sides:  # they compile on a core each, and then share one
+        _ask(side)
+        for thread in os.listdir(f"/proc/{side.pid}/task"):
+            os.sched_setaffinity(int(thread), cores[-1:])
+    then, now = zip(*([_ask(side) for side in sides] for _ in range(rounds)), strict=True)
+    for side in sides:
+        side.communicate()
+    if preset == "paper" and then[0]["steps"] != now[0]["steps"]:
+        sys.exit(f"the paper preset of {domain} takes other steps than in {RELEASE}")
+    ratios = [b["rate"] / a["rate"] for a, b in zip(then, now, strict=True)]
+    rates = " against ".join(
+        f"{statistics.median(r['rate'] for r in side):,.0f}" for side in (now, then)
+    )
+    spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
+    print(
+        f"{f'{domain}, {preset}':<26}{statistics.median(ratios):.2f}x {RELEASE} ({spread}): {rates} steps/s",
+        flush=True,
+    )
+
+
+def start_up(old: Path) -> None:
+    """Prints the time of `cmax run pushing` on one core, with nothing stored and then repeated."""
+    seconds = []
+    for tree in (old, ROOT):
+        with tempfile.TemporaryDirectory() as cache:
+            variables = environment(tree) | {"JAX_COMPILATION_CACHE_DIR": cache}
+            seconds.append([_run_pushing(variables, cache) for _ in range(3)])
+    for label, pick in (
+        ("nothing stored", lambda times: times[0]),
+        ("repeated", lambda times: min(times[1:])),
+    ):
+        then, now = map(pick, seconds)
+        print(
+            f"{label:<26}{now / then:.2f}x {RELEASE}'s time: {now:.1f} s against {then:.1f}",
+            flush=True,
+        )
+
+
+def _run_pushing(variables: dict[str, str], folder: str) -> float:
+    began, core = time.perf_counter(), max(os.sched_getaffinity(0))
+    subprocess.run(
+        [sys.executable, "-m", "cmax_jax", "run", "pushing"],
+        env=variables,
+        cwd=folder,
+        check=True,
+        capture_output=True,
+        preexec_fn=lambda: os.sched_setaffinity(0, [core]),
+    )
+    return time.perf_counter() - began
+
+
+def _start(tree: Path, core: int, *words: str) -> subprocess.Popen[str]:
+    return subprocess.Popen(
+        [sys.executable, str(Path(__file__).with_name("measurements.py")), "turns", *words],
+        env=environment(tree),
+        stdin=subprocess.PIPE,
+        stdout=subprocess.PIPE,
+        text=True,
+        preexec_fn=lambda: os.sched_setaffinity(0, [core]),
+    )
+
+
+def _ask(side: subprocess.Popen[str]) -> dict[str, Any]:
+    assert side.stdin
+    assert side.stdout
+    print(file=side.stdin, flush=True)
+    return json.loads(side.stdout.readline())
