@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
-.PHONY: install demo test test-all examples lint bench gpu-check fetch
+.PHONY: install demo test test-slow test-all examples lint bench gpu-check fetch
 
 install: $(INSTALLED)
 
@@ -21,9 +21,12 @@ demo: $(INSTALLED)
 	@echo "Open runs/demo/trial.png"
 
 test: $(INSTALLED)
-	$(PYTEST)
+	$(PYTEST) -m 'not slow'
 
-test-all: test examples gpu-check
+test-slow: $(INSTALLED)
+	$(PYTEST) -m slow
+
+test-all: test test-slow examples gpu-check
 	CMAX_TEST_CASES=2000 $(PYTEST) tests/arrays/test_random_models.py
 
 # The worlds of the examples are no dependencies of the library, so they get an environment apart.

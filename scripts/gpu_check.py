@@ -91,7 +91,7 @@ DOMAINS: dict[str, Callable[[], cx.Domain]] = {
 
 def as_on_a_gpu() -> contextlib.AbstractContextManager[object]:
     """Makes what is traced meanwhile choose an accelerator's layouts and loops."""
-    return mock.patch("jax.default_backend", lambda: "gpu")
+    return mock.patch("jax.default_backend", return_value="gpu")
 
 
 def long_run() -> list[str]:

@@ -32,7 +32,9 @@ def sealed(function: Callable[..., T], *arguments: Any) -> T:
 
 def _sealed(function: Callable[..., T], *arguments: Any) -> T:
     program = Program.of(function, *arguments)
-    if _has_only_checks(program.jaxpr):
+    mesh = jax.sharding.get_abstract_mesh()
+    # On an explicit mesh it may be traced anew below, which would give its checks new codes.
+    if _has_only_checks(program.jaxpr) and not mesh.explicit_axes:
         error, result = sealed(checkify.checkify(function), *arguments)
         checkify.check_error(error)
         return result
@@ -42,7 +44,8 @@ def _sealed(function: Callable[..., T], *arguments: Any) -> T:
     structure: Any = jax.tree.structure(arguments)
 
     def flat(*inputs: jax.Array) -> Arrays:
-        if len(inputs) > structure.num_leaves:  # what it closed over is among them
+        captured = len(inputs) > structure.num_leaves
+        if captured or jax.sharding.get_abstract_mesh() == mesh:
             return program.flat(*inputs)
         # On a mesh the lanes have other types, for which it has to be traced anew.
         return jax.tree.leaves(function(*jax.tree.unflatten(structure, inputs)))

@@ -80,21 +80,22 @@ def find_or_add(index: HashIndex, keys: jax.Array, mask: jax.Array) -> tuple[Has
     # for each key, since some key always wins.
     span, turns = (reach, len(keys)) if on_accelerator() and len(keys) < reach else (1, reach)
 
-    def claim(
-        carry: tuple[jax.Array, jax.Array, jax.Array],
-    ) -> tuple[jax.Array, jax.Array, jax.Array]:
-        slots, tried, homeless = carry
+    def look(slots: jax.Array, tried: jax.Array, homeless: jax.Array) -> tuple[jax.Array, ...]:
         offsets = _window(tried, span)
         free = trees.take(slots, (home[:, None] + offsets) & wrap) == ABSENT
         offset = jnp.where(free & homeless[:, None], offsets, reach).min(axis=1)
         slot = jnp.where(offset < reach, (home + offset) & wrap, ABSENT)
+        return slots, slot, jnp.minimum(offset + 1, tried + span), homeless
+
+    def claim(carry: tuple[jax.Array, ...]) -> tuple[jax.Array, ...]:
+        # Every read comes after the write, or XLA would keep a copy of the slots.
+        slots, slot, tried, homeless = carry
         # Older rows are lower, so a minimum never displaces one, and settles races within a batch.
         slots = slots.at[slot].min(rows, mode="drop")
-        homeless &= (offset >= reach) | (trees.take(slots, slot) != rows)
-        return slots, jnp.minimum(offset + 1, tried + span), homeless
+        return look(slots, tried, homeless & ((slot == ABSENT) | (trees.take(slots, slot) != rows)))
 
-    start = index.slots, jnp.zeros_like(home), added
-    slots, _, homeless = while_any(lambda c: c[2] & (c[1] < reach), claim, start, turns)
+    start = look(index.slots, jnp.zeros_like(home), added)
+    slots, *_, homeless = while_any(lambda c: c[3] & (c[2] <= reach), claim, start, turns)
     size = index.size + added.sum(dtype=jnp.int32)
     stored = trees.put(index.keys, rows, keys, added)
     return HashIndex(slots, stored, size), jnp.where(homeless, ABSENT, rows)

@@ -53,7 +53,8 @@ def steps(old: Path, domain: str, preset: str, rounds: int) -> None:
     )
     spread = f"{min(ratios):.2f} to {max(ratios):.2f}"
     print(
-        f"{f'{domain}, {preset}':<26}{statistics.median(ratios):.2f}x {RELEASE} ({spread}): {rates} steps/s",
+        f"{f'{domain}, {preset}':<26}{statistics.median(ratios):.2f}x {RELEASE} ({spread}):",
+        f"{rates} steps/s",
         flush=True,
     )
 

@@ -123,7 +123,8 @@ def gpu() -> None:
     for name, seeds, on_cpu in (("icy-grid", 1_000_000, 100_000), ("pushing", 20_000, 200)):
         there, here = steps_a_second(name, seeds, ""), steps_a_second(name, on_cpu, "cpu")
         print(
-            f"{name}, default preset: {there:,.0f} steps/s on the {backend}, {there / here:.1f}x the CPU",
+            f"{name}, default preset: {there:,.0f} steps/s on the {backend},",
+            f"{there / here:.1f}x the CPU",
             flush=True,
         )
 

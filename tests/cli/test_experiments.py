@@ -64,6 +64,7 @@ def test_reproduce_puts_our_figures_beside_the_papers_and_continues(
     assert cmax_command("reproduce", "windows", "--out", tmp_path)[0] == 2
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "name", sorted({experiment["domain"] for experiment in declared().values()})
 )

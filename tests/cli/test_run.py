@@ -69,6 +69,7 @@ def test_a_run_reports_stores_and_continues(cmax_command, tmp_path):
     assert (code, "0000000100.csv is damaged" in err) == (2, True)
 
 
+@pytest.mark.slow
 def test_killed_and_two_host_runs_give_the_files_of_an_unbroken_one(tmp_path):
     def launch(name, *flags):
         words = "run icy-grid --preset paper --ice 0.8 --seeds 256 --devices 1 --lanes 8".split()

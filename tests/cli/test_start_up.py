@@ -71,6 +71,7 @@ def test_a_repeated_command_does_not_trace_unless_its_source_or_its_data_changed
     assert [steps(1, 12), steps(2, 12), steps(2, 8)] == [(12, True), (6, True), (4, True)]
 
 
+@pytest.mark.slow
 def test_a_robot_that_restarts_does_not_trace(start):
     script = Path(__file__).parents[2] / "scripts" / "drive.py"
     words = script, "--domain", "line:domain", "--robot", "line:Robot"

@@ -76,6 +76,7 @@ def test_a_hash_index_fills_to_its_capacity_with_the_same_rows(count, as_on_a_gp
     np.testing.assert_array_equal([as_on_a_gpu(fill), fill()], [[expected] * 2] * 2)
 
 
+@pytest.mark.slow
 def test_lanes_are_refilled_across_a_long_run_of_the_same_instances(as_on_a_gpu):
     def run():
         domain = icy_grid.domain(ice=0.5, size=12)
