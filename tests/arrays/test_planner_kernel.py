@@ -1,3 +1,5 @@
+import re
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -7,7 +9,7 @@ import pytest
 import cmax_jax as cx
 from cmax_jax._arrays.fuse.loops import fused_while_any
 from cmax_jax._arrays.lanes import while_any
-from tests import graphs
+from tests import graphs, rooms
 
 KEY = jax.random.key(0)
 RNG = np.random.default_rng(0)
@@ -114,3 +116,23 @@ def test_a_batch_whose_spheres_make_exactly_4096_floats_runs_as_its_neighbours_d
     fewer, exact = compiled(31), compiled(32)
     assert (exact.status == cx.Status.GOAL).all()
     np.testing.assert_array_equal(exact.steps[:31], fewer.steps)
+
+
+def test_inputs_that_xla_finds_constant_in_a_users_loop_are_harmless():
+    agent, trial = cx.cmax(rooms.MODEL, 2, capacity=64), rooms.TRIAL
+
+    def step(carry, _):
+        memory, state = carry
+        action, memory, info = agent.act(memory, state)
+        reached = rooms.step(trial.world, state, action)
+        memory, _ = agent.observe(memory, state, action, reached, predicted=info.predicted)
+        return (memory, reached), (action, info.simulated)
+
+    def run():
+        return jax.lax.scan(step, (agent.init(*trial[:4]), jnp.asarray(trial.start)), length=3)[1]
+
+    compiled = jax.jit(run).lower().compile(graphs.OPTIMIZED)
+    assert [column.tolist() for column in compiled()] == [[0, 0, 0], [8, 8, 8]]
+    kernel = re.search(r"\n%finished_kernel\S* \(.*?\n}", compiled.as_text(), re.DOTALL)[0]
+    for parameter in re.findall(r"(%\S+) = \S+ parameter", kernel):
+        assert re.search(re.escape(parameter) + "[,)]", kernel), f"{parameter} is unused"

@@ -55,7 +55,8 @@ def call(function: Callable[..., Arrays], *inputs: jax.Array) -> Arrays:
         true = stored(sum(map(_first_as_integer, inputs), jnp.int32(0)) | 1 != 0)
         return [*function(true, *inputs), true]
 
-    outputs = finished_kernel(*inputs)
+    # XLA would also fold an input that proves constant into the kernel, and so leave it unused.
+    outputs = finished_kernel(*map(jax.lax.optimization_barrier, inputs))
     return set_xla_metadata(outputs, xla_cpu_small_call="true", inlineable="false")[:-1]
 
 
