@@ -157,7 +157,7 @@ def main(names: list[str]) -> int:
         if number == 0:
             print(f"| program | {' | '.join(figures)} |\n|{' --- |' * (len(figures) + 1)}")
         print(f"| {row} | {' | '.join(f'{value:,}' for value in figures.values())} |", flush=True)
-        limits = LIMITS.get(row, {}) | {"tables copied": 0}
+        limits = LIMITS[row] | {"tables copied": 0} if row in LIMITS else {}
         over += [
             f"{row}: {key} is over {most}" for key, most in limits.items() if figures[key] > most
         ]

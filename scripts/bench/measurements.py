@@ -169,9 +169,14 @@ def latency(name: str, preset: str) -> dict[str, float]:
     run, compile_seconds = timed(lowered.compile)
     size = sum(leaf.nbytes for leaf in jax.tree.leaves((memory, trial.world)))
     fresh: list[float] = []
-    kept: list[float] = []
-    while len(kept) < 1000:  # at the goal the task starts over
-        memory = drive(trial, memory, kept)
+    passes: list[list[float]] = []
+    # The same steps again while that is quick, since a quarter may be shorter than a host's mood.
+    while len(passes) < 9 and sum(map(sum, passes)) < 4:
+        memory = jax.block_until_ready(agent.init(*trial[:4]))
+        passes.append([])
+        while len(passes[-1]) < 1000:  # at the goal the task starts over
+            memory = drive(trial, memory, passes[-1])
+    kept = np.min(passes, axis=0)
     seeds = itertools.count(FIRST_SEED)
     while len(fresh) < 1000:
         trial = make_trial(next(seeds))
