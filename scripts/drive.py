@@ -119,7 +119,7 @@ def load_init(
 
 
 def saved_preset(
-    task: cx.Domain, agent: str, example: cx.Trial, path: Path, key: str | None
+    task: cx.Domain, agent: str, example: cx.Trial, path: Path, key: str | None = None
 ) -> str | None:
     """The first preset that can open a saved memory."""
     for preset in task.presets:
