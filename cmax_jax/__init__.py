@@ -5,6 +5,7 @@ The names below are the whole public interface.
 
 from cmax_jax._agents.agent import Agent
 from cmax_jax._agents.algorithm3_replay import Replay
+from cmax_jax._agents.parts import Situation
 from cmax_jax._agents.policy import ActInfo, Memory, ObserveInfo
 from cmax_jax._arrays.fuse.report import Kernel, kernels
 from cmax_jax._arrays.fuse.simulator import fuse
@@ -13,15 +14,18 @@ from cmax_jax._named_agents import adaptive, cmax, cmaxpp, q_learning, rtaa
 from cmax_jax._parts.barriers import Barriers
 from cmax_jax._parts.cell_values import CellValues
 from cmax_jax._parts.corrections import NeighborCorrection, NetworkCorrection
+from cmax_jax._parts.guide import Guide
 from cmax_jax._parts.incorrect import Hyperspheres
 from cmax_jax._parts.kernel_values import KernelValues
 from cmax_jax._parts.mlp_values import MLPValues
 from cmax_jax._parts.network import Network
-from cmax_jax._parts.own import IncorrectSet, Values
+from cmax_jax._parts.noise import Noise
+from cmax_jax._parts.occupancy import Occupancy
+from cmax_jax._parts.own import Belief, IncorrectSet, Values
 from cmax_jax._parts.repeat_charge import RepeatCharge
 from cmax_jax._robot.execute import Report, RobotFault, Step, execute
 from cmax_jax._robot.process import ProcessRobot
-from cmax_jax._robot.readings import from_json
+from cmax_jax._robot.readings import Readings, from_json
 from cmax_jax._robot.robot import MoveFailed, Robot
 from cmax_jax._robot.saving import load_memory, save_memory
 from cmax_jax._rollout.records import Outcome, Trajectory, Trial
@@ -29,6 +33,7 @@ from cmax_jax._rollout.rollout import rollout, rollout_batch
 from cmax_jax._search.checker import check_model
 from cmax_jax._search.exact import cost_to_go
 from cmax_jax._search.finding import Finding
+from cmax_jax._search.host import on_host
 from cmax_jax._search.model import Model
 from cmax_jax._search.single_search import SearchResult, search
 from cmax_jax._search.status import Status
@@ -39,9 +44,11 @@ __all__ = [
     "ActInfo",
     "Agent",
     "Barriers",
+    "Belief",
     "CellValues",
     "Domain",
     "Finding",
+    "Guide",
     "Hyperspheres",
     "IncorrectSet",
     "Kernel",
@@ -53,15 +60,19 @@ __all__ = [
     "NeighborCorrection",
     "Network",
     "NetworkCorrection",
+    "Noise",
     "ObserveInfo",
+    "Occupancy",
     "Outcome",
     "ProcessRobot",
+    "Readings",
     "RepeatCharge",
     "Replay",
     "Report",
     "Robot",
     "RobotFault",
     "SearchResult",
+    "Situation",
     "Status",
     "Step",
     "Trajectory",
@@ -78,6 +89,7 @@ __all__ = [
     "keep_compiled",
     "kernels",
     "load_memory",
+    "on_host",
     "q_learning",
     "rollout",
     "rollout_batch",

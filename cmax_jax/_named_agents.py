@@ -8,7 +8,7 @@ from cmax_jax._agents.agent import Agent
 from cmax_jax._agents.algorithm2_planner import Planner
 from cmax_jax._agents.algorithm3_replay import Replay
 from cmax_jax._agents.history import History
-from cmax_jax._agents.parts import Response, ValueStore
+from cmax_jax._agents.parts import Inference, Response, ValueStore
 from cmax_jax._agents.plan_keeper import PlanKeeper
 from cmax_jax._agents.q_learning import QLearner, QValues
 from cmax_jax._arrays import checks
@@ -16,10 +16,21 @@ from cmax_jax._arrays.types import Scalar
 from cmax_jax._parts.barriers import Avoid, Barriers
 from cmax_jax._parts.cell_values import CellValues
 from cmax_jax._parts.corrections import NeighborCorrection, NetworkCorrection
+from cmax_jax._parts.guide import Guide
 from cmax_jax._parts.incorrect import ExactSet, Hyperspheres, NotedSet
 from cmax_jax._parts.kernel_values import KernelValues
 from cmax_jax._parts.mlp_values import MLPValues
-from cmax_jax._parts.own import IncorrectSet, OwnSet, OwnValues, Values, check_protocol
+from cmax_jax._parts.noise import Noise
+from cmax_jax._parts.occupancy import Occupancy
+from cmax_jax._parts.own import (
+    Belief,
+    IncorrectSet,
+    OwnBelief,
+    OwnSet,
+    OwnValues,
+    Values,
+    check_protocol,
+)
 from cmax_jax._parts.q_values import NetworkQ, TableQ
 from cmax_jax._parts.repeat_charge import RepeatCharge
 from cmax_jax._parts.responses import Penalize, Redirect, Reprice
@@ -52,6 +63,9 @@ def cmax(
     barriers: Barriers | None = None,
     width: int = 1,
     repeat_charge: RepeatCharge | None = None,
+    noise: Noise | None = None,
+    belief: Occupancy | Belief | None = None,
+    guide: Guide | None = None,
 ) -> Agent:
     """CMAX: plans with the model, and makes each move that the model got wrong expensive.
 
@@ -78,7 +92,13 @@ def cmax(
         width: How many nodes are popped and expanded in one round. A search has K / width rounds,
             and looks no further ahead than that. Width 1 is Algorithm 1 exactly.
         repeat_charge: Also charges for making a move again within one task.
+        noise: Excuses errors of the size that the robot usually shows.
+        belief: Also charges for moves that earlier ones, right and wrong, speak against:
+            `Occupancy`, or your own `Belief`.
+        guide: A heuristic that is worked out again after each wrong move.
     """
+    checks.check_instance("noise", noise, Noise, type(None))
+    checks.check_instance("guide", guide, Guide, type(None))
     checks.check_instance("barriers", barriers, Barriers, type(None))
     penalize = _penalize(penalty, incorrect, capacity)
     response: Response = Avoid(penalize, barriers) if barriers else penalize
@@ -94,6 +114,11 @@ def cmax(
         cache,
         give_up_above,
     )
+    planner = dataclasses.replace(planner, noise=noise, belief=_inference(belief), guide=guide)
+    if barriers:
+        planner = dataclasses.replace(planner, find_barriers=Avoid.centres)
+    if belief is not None or guide:
+        planner = dataclasses.replace(planner, dearest_whole_edge=math.inf)
     return Agent(PlanKeeper(planner) if keep_plan else planner, capacity)
 
 
@@ -244,6 +269,13 @@ def _value_store(values: ValueKind | None, capacity: int) -> ValueStore:
         return values or TableValues(capacity)
     check_protocol("values", values, Values, CellValues, KernelValues, MLPValues)
     return OwnValues(values)
+
+
+def _inference(belief: Occupancy | Belief | None) -> Inference | None:
+    if belief is None or isinstance(belief, Occupancy):
+        return belief
+    check_protocol("belief", belief, Belief, Occupancy)
+    return OwnBelief(belief)
 
 
 def _penalize(penalty: Scalar, incorrect: SetKind | None, capacity: int) -> Penalize:

@@ -3,9 +3,11 @@
 With hyperspheres for the incorrect set, and `algorithm3_replay` after each move, it is Algorithm 3.
 """
 
+import copy
 import dataclasses
 import functools
 import math
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -18,9 +20,13 @@ from cmax_jax._agents.parts import (
     SAVED_IF_CHANGED,
     Edges,
     Habits,
+    Heuristic,
+    Inference,
     Response,
+    Situation,
     Surprise,
     Targets,
+    Tolerance,
     ValueStore,
 )
 from cmax_jax._agents.policy import ActInfo, Context, ObserveInfo
@@ -48,6 +54,9 @@ class Learnt(NamedTuple):
     replay: PyTree
     transitions: Transitions
     habits: PyTree = None
+    noise: PyTree = None
+    belief: PyTree = None
+    guide: PyTree = None
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -63,6 +72,12 @@ class Planner:
     give_up_above: Scalar
     width: int = dataclasses.field(default=1, metadata=SAVED_IF_CHANGED)
     habits: Habits | None = dataclasses.field(default=None, metadata=SAVED_IF_CHANGED)
+    noise: Tolerance | None = dataclasses.field(default=None, metadata=SAVED_IF_CHANGED)
+    belief: Inference | None = dataclasses.field(default=None, metadata=SAVED_IF_CHANGED)
+    guide: Heuristic | None = dataclasses.field(default=None, metadata=SAVED_IF_CHANGED)
+    find_barriers: Callable[[PyTree], jax.Array | None] = dataclasses.field(
+        default=lambda response: None, metadata=NEVER_SAVED
+    )
     dearest_whole_edge: float = dataclasses.field(default=math.inf, metadata=NEVER_SAVED)
     """The dearest edge that its parts make, if they keep whole numbers whole."""
 
@@ -84,13 +99,18 @@ class Planner:
 
     def init(self, context: Context, start: State) -> Learnt:
         """What is known before the first move."""
-        return Learnt(
+        learnt = Learnt(
             values=self.values.init(self.model, context, start),
             response=self.response.init(self.model, context, start),
             replay=self.replay.init(start) if self.replay else None,
             transitions=self.successors.init(self.model, start),
             habits=self.habits.init(start) if self.habits else None,
+            noise=self.noise.init() if self.noise else None,
+            belief=self.belief.init(start) if self.belief else None,
         )
+        if self.guide:
+            learnt = learnt._replace(guide=self.guide.init(self._situation(learnt, context, start)))
+        return learnt
 
     def act(
         self, learnt: Learnt, context: Context, state: State
@@ -104,11 +124,16 @@ class Planner:
     ) -> tuple[Learnt, Lookahead, ActInfo]:
         """`act`, with the whole of the search's result."""
         before = learnt.transitions.simulated
+        if self.guide:
+            situation = self._situation(learnt, context, state)
+            learnt = learnt._replace(
+                guide=self.guide.refresh(learnt.guide, situation, context.active)
+            )
         goals, roots = trees.repeat((context.goal, state), 1)
         learnt, found, targets, successors = self._look_ahead(learnt, context, goals, roots)
         found, full = trees.take(found, 0), jnp.bool_(False)
         if self.values.is_table:
-            values, full = self.values.update(self.model, learnt.values, targets)
+            values, full = self.values.update(self._guided(learnt), learnt.values, targets)
             learnt = learnt._replace(values=values)
         status = first_status(
             (found.status != Status.RUNNING, found.status),
@@ -131,14 +156,16 @@ class Planner:
             )
         broken = ~trees.is_finite(predicted)
         context = context._replace(active=context.active & ~broken)
-        wrong = context.active & (self.differ(predicted, move.next_state) | move.failed)
-        response, full = self._respond(learnt, context, move._replace(predicted=predicted), wrong)
+        move, differs = move._replace(predicted=predicted), self.differ(predicted, move.next_state)
+        usual: Scalar = 0.0
+        if self.noise:
+            noise, usual, unusual = self.noise.judge(learnt.noise, move, context.active)
+            learnt, differs = learnt._replace(noise=noise), differs & unusual
+        wrong = context.active & (differs | move.failed)
+        response, full = self._respond(learnt, context, move, wrong, usual)
         learnt = learnt._replace(response=response, transitions=transitions)
+        learnt = self._note(learnt, context, move, wrong)
         status = first_status((broken, Status.NON_FINITE), (full, Status.MEMORY_FULL))
-        if self.habits:
-            ended = model.is_goal(context.goal, move.next_state) | move.failed
-            habits = self.habits.note(learnt.habits, move, context.active, ended)
-            learnt = learnt._replace(habits=habits)
         if self.replay:
             buffer = self.replay.remember(learnt.replay, move.state, context.active)
             learnt, status = self.replay.run(
@@ -149,8 +176,8 @@ class Planner:
     def retarget(
         self, learnt: Learnt, context: Context, start: State, news: Verdicts | None
     ) -> Learnt:
-        """Keeps the wrong moves and the visited states. New params also empty the cache."""
-        fresh = self.init(context, start)
+        """Keeps what it knows of the world, and the visited states. New params empty the cache."""
+        fresh = self.init(context, start)._replace(noise=learnt.noise, belief=learnt.belief)
         if news is None:
             fresh = fresh._replace(response=learnt.response, transitions=learnt.transitions)
         elif not self.response.holds_predictions:
@@ -164,16 +191,48 @@ class Planner:
 
     def value(self, learnt: Learnt, context: Context, state: State) -> jax.Array:
         """V of one state."""
-        return self._vertex(learnt, context.goal, state).value.high
+        value = self._vertex(learnt, context.goal, state).value.high
+        if self.guide:
+            unguided = dataclasses.replace(self, guide=None).value(learnt, context, state)
+            return jnp.where(learnt.guide.fresh, value, unguided)
+        return value
+
+    def _situation(self, learnt: Learnt, context: Context, state: State) -> Situation:
+        barriers = self.find_barriers(learnt.response)
+        return Situation(context.key, state, context.goal, context.params, barriers, learnt.belief)
+
+    def _guided(self, learnt: Learnt) -> CheckedModel:
+        """The model as the values see it: with the guide's heuristic, if there is one."""
+        if self.guide is None:
+            return self.model
+        model = copy.copy(self.model)
+        model.heuristic = functools.partial(self.guide.estimate, learnt.guide)
+        return model
+
+    def _note(self, learnt: Learnt, context: Context, move: Move, wrong: jax.Array) -> Learnt:
+        """Tells the parts that follow every move."""
+        active, ended = (
+            context.active,
+            self.model.is_goal(context.goal, move.next_state) | move.failed,
+        )
+        if self.habits:
+            learnt = learnt._replace(habits=self.habits.note(learnt.habits, move, active, ended))
+        if self.belief:
+            learnt = learnt._replace(belief=self.belief.learn(learnt.belief, move, wrong, active))
+        if self.guide:
+            learnt = learnt._replace(
+                guide=self.guide.outdate(learnt.guide, wrong | (active & ended))
+            )
+        return learnt
 
     def _respond(
-        self, learnt: Learnt, context: Context, move: Move, wrong: jax.Array
+        self, learnt: Learnt, context: Context, move: Move, wrong: jax.Array, noise: Scalar = 0.0
     ) -> tuple[PyTree, jax.Array]:
         def cost_to_go() -> Wide:
             cost = wide.widen(self.model.cost(context.params, move.state, move.action))
             return wide.add_to_any(self._vertex(learnt, context.goal, move.next_state).value, cost)
 
-        surprise = Surprise(move, wrong, cost_to_go)
+        surprise = Surprise(move, wrong, cost_to_go, noise)
         return self.response.learn(self.model, learnt.response, context, surprise)
 
     def _relearn(self, fresh: Learnt, context: Context, news: Verdicts) -> tuple[PyTree, jax.Array]:
@@ -197,7 +256,7 @@ class Planner:
         """One batch of replay: search from each root, and move the values towards the results."""
         learnt, status = carry
         learnt, found, targets, _ = self._look_ahead(learnt, context, goals, roots)
-        values, full = self.values.update(self.model, learnt.values, targets)
+        values, full = self.values.update(self._guided(learnt), learnt.values, targets)
         return learnt._replace(values=values), first_status(
             (status != Status.RUNNING, status),
             ((found.status == Status.NON_FINITE).any(), Status.NON_FINITE),
@@ -214,6 +273,10 @@ class Planner:
             costs = context.costs(model, state)
             if self.habits:
                 costs += self.habits.charges(learnt.habits, state, model.num_actions)
+            if self.belief:
+                actions = jnp.arange(model.num_actions, dtype=jnp.int32)
+                surcharge = functools.partial(self.belief.surcharge, learnt.belief, state)
+                costs += jax.vmap(surcharge)(actions, successors)
             edges = Edges(successors, wide.widen(costs))
             edges = self.response.revise(model, learnt.response, state, edges)
             vertices = jax.vmap(functools.partial(self._vertex, learnt, goal))(edges.successors)
@@ -251,7 +314,7 @@ class Planner:
         return learnt._replace(transitions=carry[0]), found, targets, carry[1]
 
     def _vertex(self, learnt: Learnt, goal: PyTree, state: State) -> Vertex:
-        value = self.values.read(self.model, learnt.values, goal, state)
+        value = self.values.read(self._guided(learnt), learnt.values, goal, state)
         return describe(self.model, goal, state, value)
 
 

@@ -66,6 +66,7 @@ class Surprise(NamedTuple):
     move: Move  # with its prediction
     wrong: jax.Array
     cost_to_go: Callable[[], Wide]  # the move's cost plus V of the state really reached
+    noise: Scalar = 0.0  # errors up to this are usual
 
 
 class Response(Protocol):
@@ -107,3 +108,63 @@ class Habits(Protocol):
 
     def note(self, store: Any, move: Move, active: jax.Array, ended: jax.Array) -> Any:
         """The store after a move, which may have `ended` the task."""
+
+
+class Tolerance(Protocol):
+    """How far off does a move that went right usually end?"""
+
+    def init(self) -> PyTree:
+        """No move was seen."""
+
+    def judge(self, store: Any, move: Move, active: jax.Array) -> tuple[Any, jax.Array, jax.Array]:
+        """The store after a move, the usual error, and whether the move's was larger."""
+
+
+class Inference(Protocol):
+    """What do the moves so far, right and wrong, say about other moves?"""
+
+    def init(self, start: State) -> PyTree:
+        """No move was seen."""
+
+    def surcharge(self, store: Any, state: State, action: jax.Array, successor: State) -> jax.Array:
+        """What to add to the cost of one move."""
+
+    def learn(self, store: Any, move: Move, wrong: jax.Array, active: jax.Array) -> Any:
+        """The store after a move."""
+
+
+class Situation(NamedTuple):
+    """What a `Guide` is prepared from.
+
+    Attributes:
+        key: A random key.
+        state: Where the robot is.
+        goal: The memory's goal.
+        params: The memory's params.
+        barriers: `float[bodies, D, capacity]`, the centres of the agent's `Barriers`, infinite
+            where unused. None without that part.
+        belief: The store of the agent's `Belief`, or None.
+    """
+
+    key: jax.Array
+    state: State
+    goal: PyTree
+    params: PyTree
+    barriers: jax.Array | None
+    belief: PyTree
+
+
+class Heuristic(Protocol):
+    """What stands in for the model's heuristic? Its store says whether it is `fresh`."""
+
+    def init(self, situation: Situation) -> PyTree:
+        """A store that is not."""
+
+    def refresh(self, store: Any, situation: Situation, active: jax.Array) -> Any:
+        """The store for a search."""
+
+    def outdate(self, store: Any, when: jax.Array) -> Any:
+        """The store once something has changed."""
+
+    def estimate(self, store: Any, goal: PyTree, state: State) -> jax.Array:
+        """The heuristic of one state."""

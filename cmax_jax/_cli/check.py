@@ -16,8 +16,7 @@ def main(words: Sequence[str]) -> int:
         return 0 if {"-h", "--help"} & {*words} else 2
     use_compilation_cache()
     name, flags = words[0], [word for word in words[1:] if word != "--traceback"]
-    options = parsing.parse_options(parsing.find_domain(name), flags, f"cmax check {name}")
-    domain = parsing.build_domain(name, options)
+    _, domain = parsing.Task(name, tuple(flags), f"cmax check {name}").build()
     trial = domain.make_trial(jnp.int32(0))
     findings = check_model(domain.model, trial.start, trial.goal, trial.params)
     print("\n".join(map(str, findings)) or "No mistake showed on the sampled states.")

@@ -1,19 +1,28 @@
 """The entry point: picks the command, and turns bad input into one message and exit code 2."""
 
+import contextlib
 import importlib
 import importlib.metadata
 import os
+import signal
 import sys
-from collections.abc import Sequence
+import threading
+import warnings
+from collections.abc import Iterator, Sequence
+
+from cmax_jax._experiments.hosts import HostFailed
+from cmax_jax._robot.execute import RobotFault
 
 _USAGE = """\
 usage: cmax run DOMAIN [flags]                        run one agent over many seeds
-       cmax sweep DOMAIN --vary NAME=A,B,C [flags]    compare values of one setting
+       cmax sweep DOMAIN --vary NAME=A,B,C [flags]    compare values of one setting or flag
+       cmax compare DOMAIN --agents A,B [flags]       compare agents on the same seeds
+       cmax drive DOMAIN --command LINE [flags]       drive a robot in real time
        cmax reproduce [NAME ...] --out DIR            regenerate the paper's tables and figures
        cmax check DOMAIN [flags]                      look for mistakes in a model
 
 Add --help to a command for its flags."""
-_COMMANDS = ("run", "sweep", "reproduce", "check")
+_COMMANDS = ("run", "sweep", "compare", "drive", "reproduce", "check")
 
 
 def main(words: Sequence[str] | None = None) -> int:
@@ -30,15 +39,41 @@ def main(words: Sequence[str] | None = None) -> int:
     try:
         if not words or words[0] not in _COMMANDS:
             raise ValueError(f"choose a command: {', '.join(_COMMANDS)}; see cmax --help")
-        return importlib.import_module(f"cmax_jax._cli.{words[0]}").main(words[1:]) or 0
-    except (OSError, TypeError, ValueError) as error:
+        with _as_a_command():
+            return importlib.import_module(f"cmax_jax._cli.{words[0]}").main(words[1:]) or 0
+    except KeyboardInterrupt:
+        cause, code = "stopped by SIGINT; with --out, the same command continues", 130
+    except SystemExit as stop:
+        if not isinstance(stop.code, int) or stop.code <= 128:
+            raise
+        name = signal.Signals(stop.code - 128).name
+        cause, code = f"stopped by {name}; with --out, the same command continues", stop.code
+    except (HostFailed, OSError, RobotFault, TypeError, ValueError) as error:
         if "--traceback" in words:
             raise
-        print(f"cmax: {_in_terms_of_flags(error, words)}", file=sys.stderr)
-        return 2
-    except KeyboardInterrupt:
-        print("cmax: interrupted; with --out, the same command continues", file=sys.stderr)
-        return 130
+        cause, code = _in_terms_of_flags(error, words), 2
+        if isinstance(error, HostFailed):
+            cause, code = f"{error}; the same command continues", 1
+        elif words[:1] == ["drive"] and isinstance(
+            error, RobotFault | ConnectionError | TimeoutError
+        ):
+            cause, code = f"fault: {error}", 3
+    print(f"cmax: {cause}", file=sys.stderr)
+    return code
+
+
+@contextlib.contextmanager
+def _as_a_command() -> Iterator[None]:
+    """SIGTERM unwinds as Ctrl-C does, and a warning is one line."""
+    with contextlib.ExitStack() as stack:
+        if threading.current_thread() is threading.main_thread():
+            before = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+            stack.callback(signal.signal, signal.SIGTERM, before or signal.SIG_DFL)
+        stack.enter_context(warnings.catch_warnings())
+        warnings.showwarning = lambda text, *_, **__: print(
+            f"cmax: warning: {text}", file=sys.stderr
+        )
+        yield
 
 
 def _in_terms_of_flags(error: Exception, words: Sequence[str]) -> str:

@@ -1,6 +1,7 @@
 """From words on the command line to options and domains."""
 
 import contextlib
+import dataclasses
 import functools
 import importlib
 import importlib.metadata
@@ -76,6 +77,12 @@ def parse_options(
     return parse(collect, words, program)
 
 
+def defaults_of(name: str) -> dict[str, Any]:
+    """Those of a domain's arguments that have one."""
+    parameters = inspect.signature(find_domain(name)).parameters.values()
+    return {each.name: each.default for each in parameters if each.default is not each.empty}
+
+
 def build_domain(name: str, options: dict[str, Any]) -> Domain:
     """Calls a domain's function, with its defaults made explicit in `options`."""
     function = find_domain(name)
@@ -86,6 +93,73 @@ def build_domain(name: str, options: dict[str, Any]) -> Domain:
     if not isinstance(domain, Domain):
         raise TypeError(f"{name} must return a cmax_jax.Domain, got {type(domain).__name__}")
     return domain
+
+
+@dataclasses.dataclass(frozen=True)
+class Task:
+    """A domain's name and its flags."""
+
+    name: str
+    flags: tuple[str, ...]
+    program: str
+    _built: dict[str, tuple[dict[str, Any], Domain]] = dataclasses.field(
+        default_factory=dict, init=False
+    )
+
+    @property
+    def defaults(self) -> dict[str, Any]:
+        """Those of its arguments that have one."""
+        return defaults_of(self.name)
+
+    def build(self, **overrides: Any) -> tuple[dict[str, Any], Domain]:
+        """All its arguments, and the domain, which is made once."""
+        if (key := repr(overrides)) not in self._built:
+            options = parse_options(find_domain(self.name), self.flags, self.program) | overrides
+            self._built[key] = options, build_domain(self.name, options)
+        return self._built[key]
+
+
+def parse_command(kind: type[T], command: str, words: Sequence[str]) -> tuple[T, Task]:
+    """`DOMAIN [flags]`, as the command's own options and what is left for the domain."""
+    name = words[0] if words and not words[0].startswith("-") else None
+    program = f"cmax {command} {name or 'DOMAIN'}"
+    if {"-h", "--help"} & {*words}:
+        if name:
+            _print_domain_help(Task(name, (), program))
+        parse(kind, ["--help"], program)
+    if name is None:
+        domains = ", ".join(sorted(installed("cmax_jax.domains")))
+        raise ValueError(f"name a domain first: {domains}, or module:function")
+    options, rest = parse(kind, words[1:], program, return_unknown_args=True)
+    return options, Task(name, tuple(rest), program)
+
+
+def _print_domain_help(task: Task) -> None:
+    with contextlib.suppress(SystemExit):
+        parse_options(find_domain(task.name), ["--help"], task.program)
+    # One that needs arguments cannot be built here, and names its agents in its docstring.
+    with contextlib.suppress(OSError, TypeError, ValueError):
+        for preset, agents in task.build()[1].presets.items():
+            print(f"Agents of --preset {preset}: {', '.join(agents)}")
+
+
+def changes(
+    assignments: Sequence[str], expansions: str | None, num_states: int | None
+) -> dict[str, float]:
+    """The settings that `--set` and `--expansions` name."""
+    found = {}
+    for assignment in assignments:
+        name, equals, value = assignment.partition("=")
+        if not equals:
+            raise ValueError(f"set takes NAME=VALUE, got {assignment!r}")
+        found[name.strip().replace("-", "_")] = number(name, value)
+    if expansions is not None and expansions.lower() == "all":
+        if num_states is None:
+            raise ValueError("expansions cannot be all: this model does not count its states")
+        found["expansions"] = num_states
+    elif expansions is not None:
+        found["expansions"] = number("expansions", expansions)
+    return found
 
 
 def number(name: str, text: str) -> float:

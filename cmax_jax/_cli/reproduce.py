@@ -19,7 +19,7 @@ from cmax_jax._cli.progress import progress_bar
 from cmax_jax._experiments import plots, results
 from cmax_jax._experiments.domain import Domain, as_stored
 from cmax_jax._experiments.executor import Executor
-from cmax_jax._experiments.folder import stored_preset
+from cmax_jax._experiments.folder import stored_settings
 from cmax_jax._experiments.machine import Machine
 from cmax_jax._experiments.plan import Run
 from cmax_jax._files import write_atomically
@@ -59,16 +59,17 @@ def main(words: Sequence[str]) -> None:
         checks.check_count("seeds", options.seeds)
     if options.data is not None and not options.data.is_dir():
         raise ValueError(f"data must be a folder, got {options.data}")
-    options.machine.check(options.out)
-    options.machine.prepare()
     domains: dict[str, tuple[dict[str, Any], Domain]] = {}
-    for name in options.names or declared:
-        with progress_bar() as progress:
-            executor = Executor(options.machine, progress, regret=True, optimize=not options.quick)
-            text = _Experiment(name, declared[name], options, executor, domains).run()
-        if options.machine.host == 0:
-            write_atomically(options.out / f"{name}.md", text)
-            print(text, flush=True)
+    with options.machine.started(options.out) as hosts:
+        for name in options.names or declared:
+            with progress_bar() as progress:
+                executor = Executor(
+                    options.machine, progress, hosts, regret=True, optimize=not options.quick
+                )
+                text = _Experiment(name, declared[name], options, executor, domains).run()
+            if options.machine.host == 0:
+                write_atomically(options.out / f"{name}.md", text)
+                print(text, flush=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -146,13 +147,19 @@ class _Experiment:
         given = dict(cell.get("options", {}))
         if self.options.data:
             given |= {key: self.options.data / file for key, file in cell.get("data", {}).items()}
+        defaults, stored = parsing.defaults_of(cell["domain"]), stored_settings(folder)
+        # A folder keeps the options that an earlier declaration gave it.
+        for name, value in stored["options"].items() if stored else ():
+            if isinstance(value, bool | int | float) and value != defaults.get(name, value):
+                given.setdefault(name, value)
         # One domain for all its cells, so that its simulator is traced once.
         identity = repr((cell["domain"], given))
         if identity not in self.domains:
             self.domains[identity] = given, parsing.build_domain(cell["domain"], given)
         options, domain = self.domains[identity]
-        if stored := stored_preset(folder):
-            domain = as_stored(domain, cell.get("agent", "cmax"), *stored)
+        if stored:
+            agent = cell.get("agent", "cmax")
+            domain = as_stored(domain, agent, stored["preset"], stored["agent_settings"])
         seeds = self.options.seeds or cell["seeds"]
         return Run.plan(
             cell["domain"],
@@ -165,6 +172,7 @@ class _Experiment:
             seeds=min(seeds, domain.num_instances or seeds),
             first_seed=0 if domain.num_instances else FIRST_SEED,
             repeat=cell.get("repeat", 1),
+            defaults=defaults,
         )
 
 

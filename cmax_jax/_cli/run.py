@@ -1,19 +1,23 @@
 """`cmax run`: one agent on one domain."""
 
-import contextlib
 import dataclasses
 import json
+import operator
 import sys
+import textwrap
 from collections.abc import Sequence
+from typing import Any
 
+import jax
 import numpy as np
 
-from cmax_jax._cli.progress import progress_bar
-from cmax_jax._cli.selection import Selection, select
+from cmax_jax._cli import parsing
+from cmax_jax._cli.selection import Selection
 from cmax_jax._experiments import results
 from cmax_jax._experiments.executor import Executor
 from cmax_jax._experiments.plan import Run
 from cmax_jax._files import write_atomically
+from cmax_jax._robot.readings import to_json
 from cmax_jax._search.status import Status
 
 
@@ -23,17 +27,21 @@ class Options(Selection):
 
     animate: bool = False
     """Also write the first trial as a GIF under --out."""
+    record: bool = False
+    """With --json, give each trial's goal and states too."""
 
 
 def main(words: Sequence[str]) -> None:
     """Runs the command."""
-    options, run = select(Options, "run", words)
+    options, task = parsing.parse_command(Options, "run", words)
     if options.animate and not options.out:
         raise ValueError("animate needs --out, a folder for the GIF")
-    with contextlib.redirect_stdout(sys.stderr), progress_bar() as progress:
-        executor = Executor(
-            options.machine, progress, animate=options.animate, regret=options.regret
-        )
+    if options.record and (not options.json or options.machine.hosts > 1):
+        raise ValueError("record needs --json, and a single host")
+    with options.executor(animate=options.animate, record=options.record) as executor:
+        run = options.plan(task)
+        if options.json and run.domain.about:
+            print(run.domain.about)
         table = executor.execute(run, options.out)
     if table is None:
         return
@@ -61,9 +69,22 @@ def _print_json(run: Run, table: np.ndarray, executor: Executor) -> None:
     }
     # The trials are streamed: as Python objects, millions would take gigabytes.
     sys.stdout.write(json.dumps(head)[:-1] + ', "trials": [')
+    goal_of = jax.jit(lambda seed: run.domain.make_trial(seed).goal)
     for position, record in enumerate(results.records(table)):
+        if reason := run.domain.invalid.get(record["seed"]):
+            record["reason"] = reason
+        elif executor.record:
+            record["goal"] = to_json(goal_of(np.int32(record["seed"])))
+            record["states"] = _one_by_one(executor.paths[record["seed"]])
         sys.stdout.write((", " if position else "") + json.dumps(record))
     sys.stdout.write("]}\n")
+
+
+def _one_by_one(states: Any) -> list[Any]:
+    """In JSON's types. A state that is not finite, which ends a trial, has nulls."""
+    count = len(jax.tree.leaves(states)[0])
+    each = [to_json(jax.tree.map(operator.itemgetter(row), states)) for row in range(count)]
+    return json.loads(json.dumps(each), parse_constant=lambda _: None)
 
 
 def _print_summary(run: Run, table: np.ndarray, executor: Executor) -> None:
@@ -73,10 +94,12 @@ def _print_summary(run: Run, table: np.ndarray, executor: Executor) -> None:
         f"seeds {run.seeds[0]} to {run.seeds[-1]}"
     )
     rows = {
+        **({"Task": run.domain.about} if run.domain.about else {}),
+        "Settings": " ".join(f"{name}={value:g}" for name, value in run.settings.items()),
         "Success": f"{summary.successes} of {summary.trials} ({summary.success})",
         "Steps": f"{summary.steps}  (mean ± standard error among successes)",
         "Cost": str(summary.cost),
-        **({"Regret": str(summary.regret)} if summary.regret else {}),
+        **({"Regret": _regret(summary, table)} if summary.regret else {}),
         **({"First, last": _first_and_last(table, run.repeats)} if run.repeats > 1 else {}),
         "Simulated": f"{summary.simulated_per_step:.1f} transitions a step",
         "Compile time": f"{executor.compile_seconds:.1f} s",
@@ -87,8 +110,23 @@ def _print_summary(run: Run, table: np.ndarray, executor: Executor) -> None:
     for name, count in summary.statuses.items():
         if name != "goal":
             rows[name] = f"{count}. {Status[name.upper()].advice}"
+    reasons = [reason for seed, reason in run.domain.invalid.items() if seed in run.seeds]
+    if reasons:
+        rows["invalid"] += "".join(f"\n{reason}" for reason in reasons[:5]) + "\n…" * (
+            len(reasons) > 5
+        )
     for name, text in rows.items():
-        print(f"{name:<16}{text}")
+        lines = [
+            part
+            for line in text.splitlines()
+            for part in textwrap.wrap(line, 104, break_long_words=False, break_on_hyphens=False)
+        ]
+        print(f"{name:<16}" + ("\n" + " " * 16).join(lines))
+
+
+def _regret(summary: results.Summary, table: np.ndarray) -> str:
+    unknown = int(np.isnan(table["optimal_cost"]).sum())
+    return str(summary.regret) + f"  (the optimum of {unknown} trials is not known)" * bool(unknown)
 
 
 def _first_and_last(table: np.ndarray, repeats: int) -> str:

@@ -1,17 +1,19 @@
-"""The flags that choose a domain, an agent and seeds, shared by `run` and `sweep`."""
+"""The flags that choose a domain, an agent and seeds, shared by `run`, `sweep` and `compare`."""
 
 import contextlib
 import dataclasses
 import sys
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from pathlib import Path
-from typing import Annotated, TypeVar
+from typing import Annotated, Any
 
 import tyro
 
 from cmax_jax._cli import parsing
+from cmax_jax._cli.progress import progress_bar
 from cmax_jax._experiments.domain import Domain, as_stored, preset_name
-from cmax_jax._experiments.folder import stored_preset
+from cmax_jax._experiments.executor import Executor
+from cmax_jax._experiments.folder import stored_settings
 from cmax_jax._experiments.machine import Machine
 from cmax_jax._experiments.plan import Run
 
@@ -21,9 +23,9 @@ class Selection:
     """What to run."""
 
     agent: str = "cmax"
-    """cmax, rtaa, q-learning, model-nn, model-knn, true-model, cmax++ or adaptive."""
+    """One of the domain's agents."""
     preset: str | None = None
-    """tuned or paper. By default that of --out, or else the first with the agent and settings."""
+    """By default that of --out, or else the domain's first with the agent and the settings."""
     expansions: Annotated[str | None, tyro.conf.arg(metavar="K|all")] = None
     """States expanded in each search."""
     set: Annotated[tuple[str, ...], tyro.conf.arg(metavar="NAME=VALUE")] = ()
@@ -39,78 +41,64 @@ class Selection:
     regret: bool = False
     """Compare each cost with the least possible in the true world."""
     out: Path | None = None
-    """A folder for trials, settings and pictures. The same command continues an interrupted run."""
+    """A folder for trials, settings and pictures. The same command continues an interrupted run,
+    and more --seeds extend it."""
     json: bool = False
     """Print one JSON object instead of a table."""
     machine: Machine = dataclasses.field(default_factory=Machine)
 
-    def varied(self) -> tuple[str, ...]:
-        """The settings that the command itself will change."""
-        return ()
+    @contextlib.contextmanager
+    def executor(self, **wanted: bool) -> Iterator[Executor]:
+        """Joins the other hosts. Meanwhile, whatever a domain prints goes to standard error."""
+        with (
+            self.machine.started(self.out) as hosts,
+            contextlib.redirect_stdout(sys.stderr),
+            progress_bar() as progress,
+        ):
+            yield Executor(self.machine, progress, hosts, regret=self.regret, **wanted)  # type: ignore[arg-type]
 
-
-Chosen = TypeVar("Chosen", bound=Selection)
-
-
-def select(kind: type[Chosen], command: str, words: Sequence[str]) -> tuple[Chosen, Run]:
-    """Parses `DOMAIN [flags]`, prepares the machine, and plans the run."""
-    name = words[0] if words and not words[0].startswith("-") else None
-    program = f"cmax {command} {name or 'DOMAIN'}"
-    if {"-h", "--help"} & {*words}:
-        if name:
-            with contextlib.suppress(SystemExit):
-                parsing.parse_options(parsing.find_domain(name), ["--help"], program)
-        parsing.parse(kind, ["--help"], program)
-    if name is None:
-        domains = ", ".join(sorted(parsing.installed("cmax_jax.domains")))
-        raise ValueError(f"name a domain first: {domains}, or module:function")
-
-    chosen, rest = parsing.parse(kind, words[1:], program, return_unknown_args=True)
-    chosen.machine.check(chosen.out)
-    chosen.machine.prepare()
-    with contextlib.redirect_stdout(sys.stderr):
-        options = parsing.parse_options(parsing.find_domain(name), rest, program)
-        domain = parsing.build_domain(name, options)
-        changes = _changes(chosen, domain.model.num_states)
-        stored = stored_preset(chosen.out) if chosen.out else None
-        domain = as_stored(domain, chosen.agent, *stored) if stored else domain
-        run = Run.plan(
-            name,
+    def plan(self, task: parsing.Task, varied: Iterable[str] = (), only_known: bool = False) -> Run:
+        """The run. `varied` settings will change, and `only_known` skips those that the agent lacks."""
+        stored = stored_settings(self.out)
+        options, domain = task.build()
+        if stored and (former := _former(task, options, domain, stored["options"])):
+            options, domain = task.build(**former)
+        changes = parsing.changes(self.set, self.expansions, domain.model.num_states)
+        preset = self.preset
+        if stored:
+            domain = as_stored(domain, self.agent, stored["preset"], stored["agent_settings"])
+            # A folder keeps its preset, so that a new default does not stop the same command.
+            if preset is None and self.agent in domain.presets.get(stored["preset"], ()):
+                preset = stored["preset"]
+        preset = preset_name(domain, self.agent, preset, [*changes, *varied])
+        if self.regret and domain.optimal_cost is None:
+            raise ValueError(
+                f"regret needs a domain that knows its optimal cost, and {task.name} does not"
+            )
+        has = domain.presets[preset][self.agent].keywords
+        return Run.plan(
+            task.name,
             options,
             domain,
-            agent=chosen.agent,
-            preset=_preset(chosen, domain, changes, stored[0] if stored else None),
-            changes=changes,
-            max_steps=chosen.max_steps,
-            seeds=chosen.seeds,
-            first_seed=chosen.first_seed,
-            repeat=chosen.repeat,
+            agent=self.agent,
+            preset=preset,
+            changes={
+                name: value for name, value in changes.items() if name in has or not only_known
+            },
+            max_steps=self.max_steps,
+            seeds=self.seeds,
+            first_seed=self.first_seed,
+            repeat=self.repeat,
+            defaults=task.defaults,
         )
-    if chosen.regret and domain.optimal_cost is None:
-        raise ValueError(f"regret needs a domain that knows its optimal cost, and {name} does not")
-    return chosen, run
 
 
-def _preset(
-    chosen: Selection, domain: Domain, changes: dict[str, float], stored: str | None
-) -> str:
-    # A folder keeps its preset, so that a new default does not stop the same command continuing.
-    fits = stored is not None and chosen.agent in domain.presets.get(stored, ())
-    preset = stored if chosen.preset is None and fits else chosen.preset
-    return preset_name(domain, chosen.agent, preset, [*changes, *chosen.varied()])
-
-
-def _changes(chosen: Selection, num_states: int | None) -> dict[str, float]:
-    changes = {}
-    for assignment in chosen.set:
-        name, equals, value = assignment.partition("=")
-        if not equals:
-            raise ValueError(f"set takes NAME=VALUE, got {assignment!r}")
-        changes[name.strip().replace("-", "_")] = parsing.number(name, value)
-    if chosen.expansions is not None and chosen.expansions.lower() == "all":
-        if num_states is None:
-            raise ValueError("expansions cannot be all: this model does not count its states")
-        changes["expansions"] = num_states
-    elif chosen.expansions is not None:
-        changes["expansions"] = parsing.number("expansions", chosen.expansions)
-    return changes
+def _former(
+    task: parsing.Task, options: dict[str, Any], domain: Domain, stored: Sequence[str]
+) -> dict[str, Any]:
+    """What a stored run had for the arguments that were added since, and that the user left alone."""
+    return {
+        name: value
+        for name, value in domain.former_options.items()
+        if name not in stored and options[name] == task.defaults.get(name)
+    }

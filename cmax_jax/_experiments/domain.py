@@ -5,6 +5,7 @@ import dataclasses
 import functools
 import hashlib
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from pathlib import Path
 from typing import Any
 
 import jax
@@ -15,6 +16,7 @@ from cmax_jax._agents.agent import Agent, core_of
 from cmax_jax._arrays import checks
 from cmax_jax._arrays.types import WorldStep
 from cmax_jax._named_agents import adaptive, cmax, cmaxpp, q_learning, rtaa
+from cmax_jax._robot.readings import Readings
 from cmax_jax._rollout.records import Trajectory, Trial
 from cmax_jax._search.model import Model
 
@@ -37,11 +39,18 @@ class Domain:
         seeds: How many seeds run by default. All the instances, or else 10, if omitted.
         num_instances: Set it if only the seeds below this exist.
         optimal_cost: `(seed) -> float`, traceable: the least cost in the true world, for regret.
+            NaN where it is not known.
         draw: `(figure, trial, trajectory, settings)` draws on an empty matplotlib figure. Arrays
             are NumPy's, cut to the moves made.
         superseded: A preset's name, to its earlier versions. A run that was stored with one
             continues with it, and the present agents take over the memories that it saved. Each
             version must differ from the others in the names of its settings.
+        about: What the function made of its arguments, for the command line to print.
+        files: Those that it read besides the ones that its arguments name. A stored run has them.
+        invalid: A seed, to the reason why its instance cannot run. It gets the status `INVALID`.
+        readings: What a robot may report as a state.
+        former_options: For an argument that was added later, what runs stored without it had. Not
+            needed if that is its default.
         identity: What `identified` was given, or None.
     """
 
@@ -57,6 +66,11 @@ class Domain:
     superseded: Mapping[str, Sequence[Mapping[str, Recipe]]] = dataclasses.field(
         default_factory=dict
     )
+    about: str = ""
+    files: Sequence[Path] = ()
+    invalid: Mapping[int, str] = dataclasses.field(default_factory=dict)
+    readings: Readings | None = None
+    former_options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     # No argument, so that `dataclasses.replace` does not pass it on to a different domain.
     identity: str | None = dataclasses.field(default=None, init=False)
 

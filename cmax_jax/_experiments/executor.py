@@ -13,13 +13,18 @@ import numpy as np
 from numpy.lib.recfunctions import append_fields
 from rich.progress import Progress
 
+from cmax_jax._arrays.types import State
 from cmax_jax._experiments import results
 from cmax_jax._experiments.folder import RunFolder
+from cmax_jax._experiments.hosts import Hosts
 from cmax_jax._experiments.machine import Machine
 from cmax_jax._experiments.plan import Run
 from cmax_jax._experiments.sharded import ShardedRunner, Snapshot
 from cmax_jax._files import write_atomically
 from cmax_jax._search.status import Status
+
+_DISK_SECONDS = 90.0
+"""A network's disk may take a minute to show what another host has written."""
 
 
 @dataclasses.dataclass
@@ -28,42 +33,56 @@ class Executor:
 
     machine: Machine
     progress: Progress
+    hosts: Hosts = dataclasses.field(default_factory=Hosts)
     variables: tuple[str, ...] = ()
     animate: bool = False
+    record: bool = False
     regret: bool = False
     optimize: bool = True
     compile_seconds: float = 0.0
     run_seconds: float = 0.0
     resumed: int = 0
+    paths: dict[int, State] = dataclasses.field(default_factory=dict)
+    """With `record`, the states of each seed's first repetition."""
     _compiled: tuple[Any, ShardedRunner] | None = None
 
     def execute(self, run: Run, out: Path | None, label: str = "trials") -> np.ndarray | None:
         """The run's trials in seed order. With several hosts, only the first gets them."""
-        folder = RunFolder(out, run.describe()) if out else None
+        folder, seeds = RunFolder(out, run) if out else None, np.array(run.seeds)
+        # Moves are not stored, so a trial whose moves are wanted has to run again.
+        stored = folder.load() if folder and not self.record else results.blank(0, run.repeats)
+        first = next((seed for seed in run.seeds if seed not in run.domain.invalid), None)
+        size = int(np.clip(len(seeds) // 64, 1, 1024))
+        if out and self.animate and first is not None and not (out / "trial.gif").exists():
+            stored = stored[(stored["seed"] - seeds[0]) // size != (first - seeds[0]) // size]
+        self.resumed += len(stored)
+        tables = [stored, _invalid_trials(run)]
+        due = ~np.isin(seeds, np.concatenate([table["seed"] for table in tables]))
         # Chunks depend on the seeds alone, so any machine can continue what another began.
-        size = int(np.clip(len(run.seeds) // 64, 1, 1024))
-        chunks = np.split(np.array(run.seeds), range(size, len(run.seeds), size))
-        tables = [folder.load(chunk) if folder else None for chunk in chunks]
-        if out and self.animate and not (out / "trial.gif").exists():
-            tables[0] = None  # moves are not stored, so the first trial has to run again
-        self.resumed += sum(len(table) for table in tables if table is not None)
-        mine = range(self.machine.host, len(chunks), self.machine.hosts)
-        pending = [number for number in mine if tables[number] is None]
+        starts = range(size * self.hosts.number, len(seeds), size * self.hosts.count)
+        chunks = [seeds[at : at + size][due[at : at + size]] for at in starts]
 
-        def keep(number: int, table: np.ndarray) -> None:
-            tables[number] = table
+        def keep(table: np.ndarray) -> None:
+            tables.append(table)
             if folder:
                 folder.save(table)
 
-        if pending:
-            self._run_chunks(run, {n: chunks[n] for n in pending}, folder, label, keep)
-        if self.machine.host > 0:
+        if chunks := [chunk for chunk in chunks if len(chunk)]:
+            self._run_chunks(run, chunks, first, folder, label, keep)
+        elif folder and not len(stored):
+            folder.create()
+        self.hosts.finish_share()
+        if self.hosts.number > 0:
             return None
-        for number, chunk in enumerate(chunks):
-            while folder and tables[number] is None:  # another host is still at work on it
-                time.sleep(0.1)
-                tables[number] = folder.load(chunk)
-        whole = np.concatenate([table for table in tables if table is not None])
+        whole = _merged(tables)
+        until = time.monotonic() + _DISK_SECONDS
+        while folder and len(whole) < len(seeds):
+            if time.monotonic() > until:
+                raise ValueError(
+                    f"out lacks the other hosts' trials: is {out} on a disk that all share?"
+                )
+            whole = _merged([whole, folder.load()])
+            time.sleep(0.1 * (len(whole) < len(seeds)))
         if self.regret and run.domain.optimal_cost:
             optimal = run.repeats * _optimal_costs(run.domain.optimal_cost, run.seeds)
             whole = append_fields(whole, "optimal_cost", optimal, usemask=False)
@@ -74,18 +93,20 @@ class Executor:
     def _run_chunks(
         self,
         run: Run,
-        chunks: dict[int, np.ndarray],
+        chunks: list[np.ndarray],
+        first_seed: int | None,
         folder: RunFolder | None,
         label: str,
-        keep: Callable[[int, np.ndarray], None],
+        keep: Callable[[np.ndarray], None],
     ) -> None:
-        seeds = np.concatenate(list(chunks.values()))
+        seeds = np.concatenate(chunks)
         runner = self._runner(run, folder is not None, label)
         if folder:
             folder.create()
         task = self.progress.add_task(label, total=len(seeds))
         began, table = time.perf_counter(), results.blank(len(seeds), run.repeats)
-        to_draw = folder if 0 in chunks else None
+        to_draw = folder if seeds[0] == first_seed else None
+        waiting = dict(enumerate(chunks))
         for snapshot in runner.run(seeds, run.settings):
             first = int(np.searchsorted(seeds, snapshot.seeds[0]))
             results.fill(table[first : first + len(snapshot.seeds)], *snapshot[:2])
@@ -94,13 +115,20 @@ class Executor:
                 drawing_began = time.perf_counter()
                 self._draw(run, snapshot, to_draw.path)
                 began, to_draw = began + time.perf_counter() - drawing_began, None
+            if snapshot.paths:
+                self._keep_paths(snapshot.seeds, *snapshot.paths)
             ended = table["status"] != Status.RUNNING
-            for number, chunk in list(chunks.items()):
+            for number, chunk in list(waiting.items()):
                 first = int(np.searchsorted(seeds, chunk[0]))
                 if ended[first : first + len(chunk)].all():
-                    keep(number, table[first : first + len(chunks.pop(number))])
+                    keep(table[first : first + len(waiting.pop(number))])
             self.progress.update(task, completed=int(ended.sum()))
         self.run_seconds += time.perf_counter() - began
+
+    def _keep_paths(self, seeds: np.ndarray, states: State, moves: np.ndarray) -> None:
+        for row, seed in enumerate(seeds.tolist()):
+            part = row, slice(moves[row] + 1)
+            self.paths[seed] = jax.tree.map(lambda leaf, part=part: leaf[part].copy(), states)
 
     def _runner(self, run: Run, record: bool, label: str) -> ShardedRunner:
         fixed = {name: value for name, value in run.settings.items() if name not in self.variables}
@@ -114,6 +142,7 @@ class Executor:
                 repeats=run.repeats,
                 variables=self.variables,
                 record=record,
+                record_all=self.record,
                 devices=self.machine.devices,
                 lanes=self.machine.lanes,
                 memory=math.ceil(self.machine.memory * 1e9) if self.machine.memory else None,
@@ -132,13 +161,28 @@ class Executor:
         from cmax_jax._experiments.pictures import Scene  # matplotlib is slow to import
 
         assert snapshot.first_trajectory is not None
-        scene = Scene(run.domain, run.seeds[0], snapshot.first_trajectory, run.settings)
+        seed = int(snapshot.seeds[0])
+        scene = Scene(run.domain, seed, snapshot.first_trajectory, run.settings)
         status = Status(int(snapshot.outcomes.status[0])).name.lower().replace("_", " ")
         ending = f"{status} after {snapshot.outcomes.steps[0]} moves"
-        title = f"{run.agent}, seed {run.seeds[0]}: {'first time' if run.repeats > 1 else ending}"
+        title = f"{run.agent}, seed {seed}: {'first time' if run.repeats > 1 else ending}"
         write_atomically(folder / "trial.png", scene.picture(title))
         if self.animate:
             write_atomically(folder / "trial.gif", scene.animation())
+
+
+def _invalid_trials(run: Run) -> np.ndarray:
+    seeds = sorted(seed for seed in run.domain.invalid if seed in run.seeds)
+    table = results.blank(len(seeds), run.repeats)
+    table["seed"], table["status"] = seeds, Status.INVALID
+    for name in results.cost_columns(run.repeats):
+        table[name] = np.nan
+    return table
+
+
+def _merged(tables: list[np.ndarray]) -> np.ndarray:
+    table = np.concatenate(tables)
+    return table[np.unique(table["seed"], return_index=True)[1]]
 
 
 @functools.lru_cache(maxsize=8)

@@ -4,6 +4,7 @@ import contextlib
 import importlib.metadata
 import json
 import platform
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import jax
 import numpy as np
 
 from cmax_jax._experiments import results
+from cmax_jax._experiments.plan import Run
 from cmax_jax._files import remove_partial_files, write_atomically
 
 FORMAT = 1
@@ -20,51 +22,72 @@ _PACKAGES = ("cmax-jax", "jax", "jaxlib", "flax", "optax", "mujoco", "mujoco-mjx
 class RunFolder:
     """Holds `run.json`, `chunks/`, and at the end `trials.csv`."""
 
-    def __init__(self, path: Path, settings: dict[str, Any]) -> None:
-        """Refuses a folder that holds anything but a run of these settings. Writes nothing."""
-        self.path, self._settings = path, json.loads(json.dumps(settings))
+    def __init__(self, path: Path, run: Run) -> None:
+        """Refuses a folder that holds anything but this run, or its first seeds. Writes nothing."""
+        self.path, self._run, self._settings = path, run, json.loads(json.dumps(run.describe()))
         self._manifest = path / "run.json"
         if path.exists() and not path.is_dir():
             raise ValueError(f"out names a file, not a folder: {path}")
+        # Looked at first, since another host writes its manifest before any results.
+        has_results = any(path.glob("trial*")) or any(path.glob("chunks/*"))
         if self._manifest.exists():
-            self._check_manifest()
-        elif path.exists() and any(path.glob("trial*")) | any(path.glob("chunks/*")):
+            self._checked_manifest()
+        elif has_results:
             raise ValueError(f"out folder {path} holds results but no run.json: choose another")
 
     def create(self) -> None:
-        """Records the settings, unless an earlier run has."""
+        """Records the settings, or what has changed since an earlier run: its seeds and its device."""
         (self.path / "chunks").mkdir(parents=True, exist_ok=True)
-        if not self._manifest.exists():
-            manifest = {"format": FORMAT, "settings": self._settings, "versions": _versions()}
+        fresh = {
+            "format": FORMAT,
+            "settings": self._settings,
+            "versions": _versions(),
+            "devices": [_device()],
+        }
+        earlier = self._checked_manifest() if self._manifest.exists() else None
+        manifest = earlier or fresh
+        manifest = manifest | {
+            "settings": manifest["settings"] | {"seeds": self._settings["seeds"]}
+        }
+        devices = manifest.get("devices") or [manifest.get("versions", {}).get("backend", "cpu")]
+        if not {_device(), jax.default_backend()} & {*devices}:
+            manifest["devices"] = [*devices, _device()]
+            warnings.warn(
+                f"{self.path} was begun on {devices[0]} and continues on {_device()}, where rounding "
+                "can differ; run.json notes both",
+                stacklevel=1,
+            )
+        if manifest != earlier:
             write_atomically(self._manifest, json.dumps(manifest, indent=2) + "\n")
 
-    def load(self, seeds: np.ndarray) -> np.ndarray | None:
-        """The chunk of these seeds, if it was finished."""
-        path = self._chunk(seeds)
-        if not path.exists():
-            return None
-        try:
-            table = results.from_csv(path.read_text(encoding="utf-8-sig"))
-        except (AttributeError, KeyError, TypeError, ValueError):
-            table = None
-        if table is None or not np.array_equal(table["seed"], seeds):
-            raise ValueError(f"{path} is damaged: delete it to run its seeds again")
-        return table
+    def load(self) -> np.ndarray:
+        """The finished trials, in seed order."""
+        tables = [results.blank(0, self._run.repeats)]
+        for path in sorted(self.path.glob("chunks/" + "[0-9]" * 10 + ".csv")):
+            try:
+                table = results.from_csv(path.read_text(encoding="utf-8-sig"))
+                whole = table.dtype == tables[0].dtype and table["seed"][0] == int(path.stem)
+            except (AttributeError, IndexError, KeyError, TypeError, ValueError):
+                whole = False
+            if not whole or not all(seed in self._run.seeds for seed in table["seed"].tolist()):
+                raise ValueError(f"{path} is damaged: delete it to run its seeds again")
+            tables.append(table)
+        table = np.concatenate(tables)
+        return table[np.unique(table["seed"], return_index=True)[1]]
 
     def save(self, table: np.ndarray) -> None:
         """Stores a finished chunk."""
-        write_atomically(self._chunk(table["seed"]), results.to_csv(results.records(table)))
+        path = self.path / "chunks" / f"{table['seed'][0]:010d}.csv"
+        write_atomically(path, results.to_csv(results.records(table)))
 
     def finish(self, table: np.ndarray) -> None:
         """Writes all the trials as one file."""
+        self._checked_manifest()
         write_atomically(self.path / "trials.csv", results.to_csv(results.records(table)))
         remove_partial_files(self.path)
         remove_partial_files(self.path / "chunks")
 
-    def _chunk(self, seeds: np.ndarray) -> Path:
-        return self.path / "chunks" / f"{seeds[0]:010d}.csv"
-
-    def _check_manifest(self) -> None:
+    def _checked_manifest(self) -> dict[str, Any]:
         try:
             manifest = json.loads(self._manifest.read_bytes())
             version, stored = manifest["format"], _flat(manifest["settings"])
@@ -73,25 +96,42 @@ class RunFolder:
         if version != FORMAT:
             raise ValueError(f"{self._manifest} has format {version}; this release reads {FORMAT}")
         wanted = _flat(self._settings)
+        if "files" not in manifest["settings"]:
+            wanted = {
+                name: value for name, value in wanted.items() if not name.startswith("files.")
+            }
+        implied = _flat({"options": dict(self._run.implied)})
+        stored = {name: value for name, value in implied.items() if name in wanted} | stored
         differences = [
             f"{name} was {stored.get(name)} and is now {wanted.get(name)}"
             for name in stored | wanted
-            if stored.get(name) != wanted.get(name)
+            if not _fits(name, stored.get(name), wanted.get(name))
         ]
         if differences:
             raise ValueError(
                 f"out folder {self.path} holds a different run ({'; '.join(differences)}): "
                 "choose another folder"
             )
+        return manifest
 
 
-def stored_preset(path: Path) -> tuple[str, list[str]] | None:
-    """The preset of the run or sweep in a folder and the names of its settings, if readable."""
-    for manifest in (path / "run.json", *sorted(path.glob("*=*/run.json"))):
+def stored_settings(path: Path | None) -> dict[str, Any] | None:
+    """Those of the run or sweep in a folder, if they are readable."""
+    for manifest in (path / "run.json", *sorted(path.glob("*=*/run.json"))) if path else ():
         with contextlib.suppress(OSError, KeyError, TypeError, ValueError):
             settings = json.loads(manifest.read_bytes())["settings"]
-            return str(settings["preset"]), list(settings["agent_settings"])
+            named = {name: dict(settings[name]) for name in ("options", "agent_settings")}
+            return named | {"preset": str(settings["preset"])}
     return None
+
+
+def _fits(name: str, stored: Any, wanted: Any) -> bool:
+    if name == "seeds" and isinstance(stored, int):
+        return stored <= wanted
+    # A sequence was once stored as Python prints it.
+    return stored == wanted or (
+        isinstance(wanted, list) and stored in (str(wanted), str(tuple(wanted)))
+    )
 
 
 def _flat(settings: dict[str, Any]) -> dict[str, Any]:
@@ -100,6 +140,11 @@ def _flat(settings: dict[str, Any]) -> dict[str, Any]:
         inner = _flat(value) if isinstance(value, dict) else None
         flat |= {name: value} if inner is None else {f"{name}.{k}": v for k, v in inner.items()}
     return flat
+
+
+def _device() -> str:
+    device = jax.local_devices()[0]
+    return "cpu" if device.platform == "cpu" else f"{device.platform} {device.device_kind}"
 
 
 def _versions() -> dict[str, str]:

@@ -4,15 +4,17 @@ import contextlib
 import dataclasses
 import gc
 import os
+from collections.abc import Iterator
 from pathlib import Path
 
 import jax
 
 from cmax_jax._arrays import checks
 from cmax_jax._arrays.fuse.kernel import untested_release
+from cmax_jax._experiments.hosts import Hosts
 from cmax_jax._stored.shelf import cache_folder
 
-_MAX_DEVICES = 1024
+_MAX_DEVICES, _MAX_LANES = 1024, 2**19
 
 
 @dataclasses.dataclass(frozen=True)
@@ -27,6 +29,8 @@ class Machine:
     """The memory budget of this host in GB. By default half of what the devices have."""
     coordinator: str | None = None
     """ADDRESS:PORT of host 0, for a run on several hosts."""
+    bind: str | None = None
+    """The address on which host 0 listens, if the coordinator's is not one of its own."""
     hosts: int = 1
     """How many hosts run this command."""
     host: int = 0
@@ -39,14 +43,15 @@ class Machine:
         if self.devices is not None:
             checks.check_count("devices", self.devices, most=_MAX_DEVICES)
         if self.lanes is not None:
-            checks.check_count("lanes", self.lanes)
+            checks.check_count("lanes", self.lanes, most=_MAX_LANES)
         if self.memory is not None:
             checks.check_number("memory", self.memory)
         checks.check_count("hosts", self.hosts)
         checks.check_count("host", self.host, least=0, most=self.hosts - 1)
         if self.hosts > 1 and not (self.coordinator and out):
             raise ValueError("hosts above 1 needs --coordinator, and --out on a shared disk")
-        if self.coordinator and not self.coordinator.rpartition(":")[2].isdigit():
+        address, _, port = (self.coordinator or "").rpartition(":")
+        if self.coordinator and not (address and port.isdigit() and int(port) < 2**16):
             raise ValueError(f"coordinator must be ADDRESS:PORT, got {self.coordinator!r}")
 
     def prepare(self) -> None:
@@ -63,17 +68,14 @@ class Machine:
             )
         use_compilation_cache()
         gc.set_threshold(50_000)  # tracing makes millions of objects, and frees almost none
-        if self.hosts > 1:
-            # Hosts exchange results through the disk, so they need no sockets for collectives.
-            jax.config.update("jax_cpu_collectives_implementation", None)
-            jax.distributed.initialize(
-                self.coordinator,
-                self.hosts,
-                self.host,
-                cluster_detection_method="deactivate",
-                coordinator_bind_address=self.coordinator,
-                shutdown_timeout_seconds=7 * 24 * 3600,  # a host may finish long before another
-            )
+
+    @contextlib.contextmanager
+    def started(self, out: Path | None) -> Iterator[Hosts]:
+        """Checks, joins the other hosts, and prepares."""
+        self.check(out)
+        with Hosts(self.coordinator, self.hosts, self.host, self.bind) as hosts:
+            self.prepare()
+            yield hosts
 
 
 def use_compilation_cache() -> None:

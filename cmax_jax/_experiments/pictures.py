@@ -75,4 +75,5 @@ def _draw_coordinates(figure: Figure, trial: Trial, moves: Trajectory, settings:
     wrong = np.flatnonzero(moves.wrong)
     axes.plot(wrong, np.zeros(len(wrong)), "rx", label="model proved wrong")
     axes.set(xlabel="move", ylabel="state")
+    axes.locator_params(axis="x", integer=True)
     axes.legend()

@@ -5,7 +5,7 @@ import difflib
 import functools
 import hashlib
 import math
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -32,6 +32,8 @@ class Run:
     max_steps: int
     seeds: range
     repeats: int
+    implied: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    """What each option was in a stored run that does not name it."""
 
     @staticmethod
     def plan(
@@ -46,6 +48,7 @@ class Run:
         seeds: int | None,
         first_seed: int,
         repeat: int = 1,
+        defaults: Mapping[str, Any] | None = None,
     ) -> "Run":
         """Fills in the domain's defaults, and refuses what makes no sense."""
         preset = preset_name(domain, agent, preset)
@@ -59,7 +62,21 @@ class Run:
         checks.check_count("seeds", seeds, most=min(MAX_SEEDS, available - first_seed))
         settings = settings_of(domain.recipe(agent, preset))
         chosen = range(first_seed, first_seed + seeds)
-        run = Run(domain_name, options, domain, agent, preset, settings, max_steps, chosen, repeat)
+        implied = {
+            name: _plain(v) for name, v in {**(defaults or {}), **domain.former_options}.items()
+        }
+        run = Run(
+            domain_name,
+            options,
+            domain,
+            agent,
+            preset,
+            settings,
+            max_steps,
+            chosen,
+            repeat,
+            implied,
+        )
         return run.changed(changes)
 
     def changed(self, changes: Mapping[str, float]) -> "Run":
@@ -94,6 +111,7 @@ class Run:
         return {
             "domain": self.domain_name,
             "options": {name: _plain(value) for name, value in self.options.items()},
+            **({"files": _by_name(self.domain.files)} if self.domain.files else {}),
             "agent": self.agent,
             "preset": self.preset,
             "agent_settings": {name: _plain(value) for name, value in self.settings.items()},
@@ -105,11 +123,22 @@ class Run:
         }
 
 
+def _by_name(files: Iterable[Path]) -> dict[str, str]:
+    """The digest of each. Folders are left out, so that the run can continue on another machine."""
+    digests: dict[str, str] = {}
+    for file in dict.fromkeys(map(Path, files)):
+        name = file.name if file.name not in digests else f"{file.name} ({len(digests) + 1})"
+        digests[name] = _plain(file)["sha256"]
+    return digests
+
+
 def _plain(value: Any) -> Any:
     """A setting in JSON's types. A file counts by its content, since its name may be reused."""
     if isinstance(value, Path) and value.is_file():
         with value.open("rb") as file:
             return {"name": value.name, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
+    if isinstance(value, tuple | list) and all(isinstance(v, int | float | str) for v in value):
+        return list(map(_plain, value))
     if isinstance(value, float) and not math.isfinite(value):
         return str(value)
     return value if isinstance(value, bool | int | float | str | None) else str(value)

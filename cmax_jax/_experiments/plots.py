@@ -6,27 +6,64 @@ import numpy as np
 from matplotlib.figure import Figure
 
 from cmax_jax._experiments.pictures import png
-from cmax_jax._experiments.results import Estimate, Summary, cost_columns
+from cmax_jax._experiments.results import Difference, Estimate, Summary, cost_columns
+from cmax_jax._search.status import Status
 
 
-def against_setting(name: str, values: Sequence[float], summaries: Sequence[Summary]) -> bytes:
+def against_setting(
+    name: str, values: Sequence[float | str], summaries: Sequence[Summary]
+) -> bytes:
     """Success and steps as one setting varies."""
     figure = Figure(figsize=(9, 3.6), layout="constrained")
     success, steps = figure.subplots(1, 2, sharex=True)
+    numbers = [value for value in values if not isinstance(value, str)]
+    places, line = (numbers, "-") if numbers else (list(range(len(values))), "none")
     rates = np.array([100 * s.successes / s.trials for s in summaries])
     bounds = 100 * np.array([s.success_interval for s in summaries]).T
-    success.errorbar(values, rates, np.abs(bounds - rates), marker="o", capsize=3)
+    success.errorbar(places, rates, np.abs(bounds - rates), linestyle=line, marker="o", capsize=3)
     success.set(ylabel="success, %", ylim=(-3, 103))
     means, margins = np.array([(s.steps.mean, s.steps.margin) for s in summaries], float).T
-    steps.errorbar(values, means, margins, marker="o", capsize=3)
+    steps.errorbar(places, means, margins, linestyle=line, marker="o", capsize=3)
     steps.set_ylabel("steps among successes")
     steps.set_ylim(bottom=0)
     for axes in (success, steps):
         axes.set_xlabel(name, parse_math=False)
         axes.grid(alpha=0.3)
-        if min(values) > 0 and max(values) > 30 * min(values):
+        if not numbers:
+            axes.set_xticks(places, list(map(str, values)), parse_math=False)
+        elif min(numbers) > 0 and max(numbers) > 30 * min(numbers):
             axes.set_xscale("log")
+        elif all(float(number).is_integer() for number in numbers):
+            axes.locator_params(axis="x", integer=True)
     figure.suptitle(f"{summaries[0].trials} seeds a point, with 95% confidence intervals", size=10)
+    return png(figure)
+
+
+def paired(tables: Mapping[str, np.ndarray]) -> bytes:
+    """Each agent's success, and its steps less the first agent's on the seeds that both solved."""
+    figure = Figure(figsize=(9, 1.8 + 0.6 * len(tables)), layout="constrained")
+    success, steps = figure.subplots(1, 2, sharey=True)
+    name, baseline = next(iter(tables.items()))
+    for row, table in enumerate(tables.values()):
+        summary, difference = Summary.of(table), Difference.of(table, baseline).steps
+        rate = 100 * summary.successes / summary.trials
+        errors = np.abs(100 * np.array(summary.success_interval)[:, None] - rate)
+        success.errorbar(rate, row, xerr=errors, marker="o", capsize=3, color="C0")
+        both = (table["status"] == Status.GOAL) & (baseline["status"] == Status.GOAL)
+        if row and difference.mean is not None:
+            each = (table["steps"] - baseline["steps"])[both][:500]
+            steps.plot(
+                each, row + np.linspace(-0.25, 0.25, len(each)), ".", color="0.7", markersize=3
+            )
+            steps.errorbar(
+                difference.mean, row, xerr=difference.margin, marker="o", capsize=3, color="C0"
+            )
+    steps.axvline(0, color="black", linewidth=0.8)
+    steps.set_xlabel(f"steps less those of {name}, seed by seed", parse_math=False)
+    steps.locator_params(axis="x", integer=True)
+    success.set(xlabel="success, %", xlim=(-3, 103), ylim=(len(tables) - 0.5, -0.5))
+    success.set_yticks(range(len(tables)), list(tables), parse_math=False)
+    figure.suptitle(f"{len(baseline)} seeds, with 95% confidence intervals", size=10)
     return png(figure)
 
 
@@ -49,6 +86,7 @@ def learning_curves(tables: Mapping[str, np.ndarray], repeats: int) -> bytes:
     if axes.dataLim.y0 > 0 and axes.dataLim.y1 > 10 * axes.dataLim.y0:
         axes.set_yscale("log")
     axes.set(xlabel="repetition", ylabel="cost, with 95% confidence interval")
+    axes.locator_params(axis="x", integer=True)
     axes.grid(alpha=0.3)
     axes.legend()
     return png(figure)

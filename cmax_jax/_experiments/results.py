@@ -55,8 +55,14 @@ def to_csv(rows: Iterable[dict[str, Any]]) -> str:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     for number, record in enumerate(rows):
-        writer.writerows([record.values()] if number else [record.keys(), record.values()])
+        fields = map(_as_text, record.values())
+        writer.writerows([fields] if number else [record.keys(), fields])
     return text.getvalue()
+
+
+def _as_text(field: Any) -> Any:
+    """Keeps a spreadsheet from running a name as a formula."""
+    return f"'{field}" if isinstance(field, str) and field.startswith(tuple("=+-@\t\r")) else field
 
 
 def from_csv(text: str) -> np.ndarray:
@@ -122,9 +128,7 @@ class Summary:
             success_interval=(low, high),
             steps=Estimate.of(solved["steps"]),
             cost=Estimate.of(solved["cost"]),
-            regret=Estimate.of(solved["cost"] - solved["optimal_cost"])
-            if "optimal_cost" in (table.dtype.names or ())
-            else None,
+            regret=_regret(solved),
             simulated_per_step=float(table["simulated"].sum() / max(table["steps"].sum(), 1)),
             statuses={Status(c).name.lower(): int(n) for c, n in zip(codes, counts, strict=True)},
         )
@@ -133,6 +137,40 @@ class Summary:
     def success(self) -> str:
         """The success rate, never rounded up to 100%."""
         return f"{math.floor(1000 * self.successes / self.trials) / 10:g}%"
+
+
+def _regret(solved: np.ndarray) -> Estimate | None:
+    if "optimal_cost" not in (solved.dtype.names or ()):
+        return None
+    regrets = solved["cost"] - solved["optimal_cost"]
+    return Estimate.of(regrets[np.isfinite(regrets)])
+
+
+@dataclasses.dataclass(frozen=True)
+class Difference:
+    """One agent less another, seed by seed. Steps and cost are among the seeds that both solved."""
+
+    both_solved: int
+    steps: Estimate
+    cost: Estimate
+    success: float
+    success_interval: tuple[float, float]  # 95%, by Agresti and Min
+
+    @staticmethod
+    def of(table: np.ndarray, baseline: np.ndarray) -> "Difference":
+        """Compares two tables of the same seeds."""
+        won, other_won = table["status"] == Status.GOAL, baseline["status"] == Status.GOAL
+        both = won & other_won
+        gains, losses = int((won & ~both).sum()), int((other_won & ~both).sum())
+        # Half a trial is added to each of the four outcomes, so that the interval is never empty.
+        count = len(table) + 2
+        margin = 1.96 * math.sqrt(gains + losses + 1 - (gains - losses) ** 2 / count) / count
+        middle = (gains - losses) / count
+        steps, cost = (
+            Estimate.of(table[name][both] - baseline[name][both]) for name in ("steps", "cost")
+        )
+        interval = max(-1.0, middle - margin), min(1.0, middle + margin)
+        return Difference(int(both.sum()), steps, cost, (gains - losses) / len(table), interval)
 
 
 def markdown(header: Sequence[str], rows: Iterable[Sequence[str]]) -> str:

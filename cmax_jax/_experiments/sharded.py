@@ -9,9 +9,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from cmax_jax._agents.algorithm2_planner import PLAN_SHOWN
 from cmax_jax._arrays import checks, trees
 from cmax_jax._arrays.platform import on_accelerator
-from cmax_jax._arrays.types import PyTree
+from cmax_jax._arrays.types import PyTree, State
 from cmax_jax._experiments.domain import Domain, Recipe
 from cmax_jax._rollout import sizing
 from cmax_jax._rollout.arguments import checked_loop
@@ -24,6 +25,7 @@ _WINDOWS = 256, 8192, 2**17, 2**20
 """How many seeds a device is given at a time. Few sizes, so that runs share their programs. The
 large ones are for an accelerator, whose lanes fall idle at the end of each window."""
 _MAX_RECORDED = 200_000
+_RECORDED_BYTES = 2**27
 _REPORT_SECONDS = 0.5
 
 
@@ -50,6 +52,9 @@ class Snapshot(NamedTuple):
     outcomes: Outcome
     first_trajectory: Trajectory | None  # once the window's first trial has ended
     rounds: int  # of the first device
+    paths: tuple[State, np.ndarray] | None = (
+        None  # all the states, and how many moves lead through them
+    )
 
 
 class ShardedRunner:
@@ -65,6 +70,7 @@ class ShardedRunner:
         repeats: int = 1,
         variables: tuple[str, ...] = (),
         record: bool = False,
+        record_all: bool = False,
         devices: int | None = None,
         lanes: int | None = None,
         memory: int | None = None,
@@ -79,6 +85,11 @@ class ShardedRunner:
         largest = _WINDOWS[-1 if on_accelerator() else 1]
         self._share = min(-(-num_seeds // self.devices), largest)
         self._room = min(size for size in _WINDOWS if size >= self._share)
+        self._record_all = record_all
+        if record_all:  # as few at a time as keep their moves in memory
+            start = jax.eval_shape(domain.make_trial, jnp.int32(0)).start
+            each = (PLAN_SHOWN + 4) * sizing.tree_bytes(start) * (min(max_steps, _MAX_RECORDED) + 1)
+            self._share = self._room = int(np.clip(_RECORDED_BYTES // each, 1, self._share))
         self._budget = memory // self.devices if memory else sizing.device_budget(self.devices)
         self._identity, self._wanted_lanes = identity, lanes
         self.compile_seconds = 0.0
@@ -92,7 +103,7 @@ class ShardedRunner:
         """Traces and compiles, unless an earlier process has. A domain's mistake is raised here."""
         began, domain = time.perf_counter(), self._domain
         sizes = self._room, self.devices, self._budget, self._wanted_lanes, self._max_steps
-        choices = *sizes, self._repeats, self._variables, self._record, optimize
+        choices = *sizes, self._repeats, self._variables, self._record, self._record_all, optimize
         text = None if self._identity is None else f"{self._identity} {choices} {self._share}"
         functions = domain.make_trial, domain.world_step, domain.model.step, self._recipe.func
         programs, self.lanes = stored(text, functions, lambda: self._build(optimize))
@@ -106,7 +117,8 @@ class ShardedRunner:
         length = min(self._max_steps, _MAX_RECORDED)
 
         def start(job: Job) -> PoolState:
-            return self._pool(job).start(lanes, self._room, int(self._record), length)
+            recorded = self._room if self._record_all else int(self._record)
+            return self._pool(job).start(lanes, self._room, recorded, length)
 
         def advance(state: PoolState, job: Job, rounds: jax.Array) -> PoolState:
             return self._pool(job).advance(state, rounds)
@@ -172,8 +184,15 @@ class ShardedRunner:
 
         outcomes, trajectory = jax.tree.map(in_seed_order, state.outcomes), None
         if self._record and outcomes.status[0] != Status.RUNNING:
-            trajectory = jax.tree.map(lambda leaf: np.array(leaf)[0, 0], state.trajectories)
-        return Snapshot(window, outcomes, trajectory, int(np.array(state.rounds)[0]))
+            trajectory = jax.tree.map(
+                lambda leaf: np.array(np.asarray(leaf)[0, 0]), state.trajectories
+            )
+        states = None
+        if self._record_all and (outcomes.status != Status.RUNNING).all():
+            assert state.trajectories is not None
+            moves = in_seed_order(state.trajectories.actions) >= 0
+            states = jax.tree.map(in_seed_order, state.trajectories.states), moves.sum(axis=1)
+        return Snapshot(window, outcomes, trajectory, int(np.array(state.rounds)[0]), states)
 
 
 def _on_each_device(

@@ -82,7 +82,7 @@ class Barriers:
         """Adds the ball of a wrong move, if a body missed. Also says whether it did not fit."""
         aims = self._positions(surprise.move.predicted)
         errors = jnp.linalg.norm(aims - self._positions(surprise.move.next_state), axis=1)
-        missed = surprise.wrong & (errors > self.threshold)
+        missed = surprise.wrong & (errors > jnp.maximum(self.threshold, surprise.noise))
         body = jax.lax.argmax(missed, 0, jnp.int32)
         is_new = missed[body] & (
             self._distances(store.centres, surprise.move.predicted)[body].min() > 0
@@ -139,6 +139,11 @@ class Avoid:
     def is_wrong(self, model: CheckedModel, store: Any, state: State) -> jax.Array:
         """A barrier is a guess, so only the other response counts."""
         return self.response.is_wrong(model, store[0], state)
+
+    @staticmethod
+    def centres(store: Any) -> jax.Array:
+        """Where the barriers are."""
+        return store[1].centres
 
     def retarget(self, store: Any) -> Any:
         """Barriers hold for any goal."""

@@ -1,4 +1,4 @@
-"""Users' own parts: the two protocols, in plain arrays, and how the planner uses them."""
+"""Users' own parts: the protocols, in plain arrays, and how the planner uses them."""
 
 import dataclasses
 from collections.abc import Callable
@@ -51,6 +51,21 @@ class IncorrectSet(Protocol):
 
     def contains(self, store: Any, state: State, action: jax.Array) -> ArrayLike:
         """Whether a move is to be taken for wrong."""
+
+
+class Belief(Protocol):
+    """Your own conclusions about the world, for `belief=`. They hold for any goal and params."""
+
+    def init(self, start: State) -> PyTree:
+        """The store before any move."""
+
+    def learn(
+        self, store: Any, state: State, action: jax.Array, next_state: State, wrong: jax.Array
+    ) -> Any:
+        """The store after a move, whether it went right or wrong."""
+
+    def surcharge(self, store: Any, state: State, action: jax.Array, successor: State) -> ArrayLike:
+        """What to add to the cost of a move that the search considers. Zero or more."""
 
 
 def check_protocol(name: str, part: Any, protocol: type, *others: type) -> None:
@@ -141,6 +156,30 @@ class OwnSet:
     def map_notes(self, store: Any, change: Callable[[PyTree], PyTree]) -> Any:
         """Changes all the notes at once."""
         return store[0], self._notes.map_notes(store[1], change)
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
+class OwnBelief:
+    """A user's `Belief`."""
+
+    own: Belief
+
+    def init(self, start: State) -> PyTree:
+        """Its store."""
+        return trees.as_arrays("belief.init's result", self.own.init(start))
+
+    def surcharge(self, store: Any, state: State, action: jax.Array, successor: State) -> jax.Array:
+        """Its surcharge."""
+        charge = self.own.surcharge(store, state, action, successor)
+        return jnp.maximum(checks.checked_scalar("belief.surcharge's result", charge, float), 0)
+
+    def learn(self, store: Any, move: Move, wrong: jax.Array, active: jax.Array) -> Any:
+        """Shows it a move."""
+
+        def learn(store: Any) -> tuple[Any, bool]:
+            return self.own.learn(store, move.state, move.action, move.next_state, wrong), False
+
+        return _changed("belief.learn", active, learn, store)[0]
 
 
 def _changed(

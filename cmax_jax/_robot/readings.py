@@ -1,12 +1,60 @@
 """Between what a robot reports and a state."""
 
-from collections.abc import Mapping
+import dataclasses
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import jax
 import numpy as np
 
 from cmax_jax._arrays.types import PyTree
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
+class Readings:
+    """What a sane reading of a robot whose state is a vector looks like. Any other is a fault.
+
+    Attributes:
+        names: One for each number. A robot may then report a dict, in any order and with others.
+        low: The least that each may be, with whatever slack the sensor needs.
+        high: The most.
+        unit: Said in the message of a fault.
+        held: For numbers outside the state that the model takes to be fixed: the least and the most
+            that they may be, if a dict reports them.
+    """
+
+    names: Sequence[str]
+    low: Sequence[float]
+    high: Sequence[float]
+    unit: str = ""
+    held: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        if not len({*self.names}) == len(self.names) == len(self.low) == len(self.high):
+            raise ValueError("names must be distinct, with a low and a high for each")
+
+    def state(self, reading: Any, like: PyTree) -> PyTree:
+        """A reading as a state like `like`, or a `ValueError` that says what is wrong with it."""
+        bounds = dict(zip(self.names, zip(self.low, self.high, strict=True), strict=True))
+        others = {}
+        if isinstance(reading, Mapping):
+            if missing := [name for name in self.names if name not in reading]:
+                has = ", ".join(map(str, reading))
+                raise ValueError(
+                    f"the robot's state has no {', '.join(missing)}; it has {has:.200}"
+                )
+            others = {name: reading[name] for name in self.held if name in reading}
+            reading = [reading[name] for name in self.names]
+        state = from_json(reading, like, "the robot's state")
+        for name, value in (dict(zip(self.names, state.tolist(), strict=True)) | others).items():
+            low, high = bounds.get(name) or self.held[name]
+            if not low <= from_json(value, np.zeros(()), name) <= high:
+                unit = f" ({self.unit})" if self.unit else ""
+                raise ValueError(
+                    f"the robot reports {name} = {value:.4g}, but the model has it from {low:.4g} "
+                    f"to {high:.4g}{unit}: check the unit, the order and the model's limits"
+                )
+        return state
 
 
 def from_json(reading: Any, like: PyTree, name: str = "the value") -> PyTree:

@@ -12,7 +12,7 @@ import numpy as np
 from cmax_jax._agents.agent import Agent, core_of
 from cmax_jax._agents.parts import NEVER_SAVED, SAVED_IF_CHANGED
 from cmax_jax._arrays import trees
-from cmax_jax._parts.own import OwnSet, OwnValues
+from cmax_jax._parts.own import OwnBelief, OwnSet, OwnValues
 from cmax_jax._search.model import CheckedModel
 
 _DEPTH = 4
@@ -24,7 +24,7 @@ def settings_of(agent: Agent) -> dict[str, Any]:
 
 
 def _settings(part: Any, name: str) -> dict[str, Any]:
-    if isinstance(part, OwnSet | OwnValues):
+    if isinstance(part, OwnBelief | OwnSet | OwnValues):
         return {name: type(part).__name__} | _own_settings(part.own, f"{name}.own", _DEPTH)
     if isinstance(part, CheckedModel):
         return {f"{name}.num_actions": part.num_actions, f"{name}.num_states": part.num_states}

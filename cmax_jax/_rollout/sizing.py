@@ -1,6 +1,8 @@
 """How many lanes to run, given what one of them takes."""
 
+import contextlib
 import math
+from pathlib import Path
 
 import jax
 import numpy as np
@@ -36,7 +38,23 @@ def lane_bytes(pool: Pool) -> int:
 def device_budget(sharing: int = 1) -> int:
     """Half of one device's memory. `sharing` CPU devices divide the machine's between them."""
     stats = jax.local_devices()[0].memory_stats() or {}
-    return stats.get("bytes_limit", psutil.virtual_memory().total // sharing) // 2
+    return stats.get("bytes_limit", host_memory() // sharing) // 2
+
+
+def host_memory(root: Path = Path("/")) -> int:
+    """The machine's memory, or less if a container or a batch system limits this process."""
+    limits = [psutil.virtual_memory().total]
+    with contextlib.suppress(OSError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, group = line.split(":", 2)
+            if controllers and "memory" not in controllers.split(","):
+                continue
+            top, name = ("memory", "memory.limit_in_bytes") if controllers else ("", "memory.max")
+            # A limit on any group above counts too, and a container sees its own as the top.
+            for folder in (Path(group.lstrip("/")), *Path(group.lstrip("/")).parents):
+                with contextlib.suppress(OSError, ValueError):
+                    limits.append(int((root / "sys/fs/cgroup" / top / folder / name).read_text()))
+    return min(limits)
 
 
 def choose_lanes(pool: Pool, count: int, lanes: int | None, budget: int | None = None) -> int:

@@ -18,6 +18,7 @@ class Status(enum.IntEnum):
     MEMORY_FULL = 4
     NON_FINITE = 5
     FAILED = 6
+    INVALID = 7
 
     @property
     def advice(self) -> str:
@@ -43,6 +44,7 @@ _ADVICE = {
         "The model, the world or the learnt values gave NaN or an infinite state; "
         "try them on the last state."
     ),
+    Status.INVALID: "The instance is no valid task, and was not run; correct it in its file.",
     Status.FAILED: (
         "A move ended the episode badly; start again with the same memory, which now avoids it."
     ),

@@ -1,13 +1,16 @@
 """The look that the domains' pictures share."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
+
+from cmax_domains._robots.meshes import hull
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
 PATH, PLAN, WRONG, GOAL, OBSTACLE = "#1f5fa8", "#e69500", "#d1242f", "#1a7f37", "#6e7781"
+BARRIER = "#fb8f44"
 
 
 def draw_route(
@@ -42,3 +45,27 @@ def draw_cells(axes: "Axes", cells: np.ndarray, colour: str, label: str) -> None
     axes.imshow(cells.T, origin="lower", cmap=shades, vmin=0, vmax=1, interpolation="nearest")
     axes.plot([], [], "s", color=colour, label=label)
     axes.set(xlabel="x", ylabel="y")
+
+
+def draw_solids(axes: Any, solids: list[np.ndarray], colour: str, alpha: float, label: str) -> None:
+    """Draws the hull of each `[n, 3]` on axes in three dimensions."""
+    from mpl_toolkits.mplot3d.art3d import Poly3DCollection
+
+    if solids:
+        faces = np.vstack([found.points[found.simplices] for found in map(hull, solids)])
+        axes.add_collection3d(
+            Poly3DCollection(faces, facecolors=colour, alpha=alpha, linewidths=0), autolim=False
+        )
+        axes.plot([], [], "s", color=colour, alpha=max(alpha, 0.3), label=label)
+
+
+def frame_space(axes: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Shows `points[n, 3]` at one scale, and returns the corners of the view."""
+    margin = 0.1 * np.ptp(points, axis=0).max()
+    low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
+    x, y, z = zip(low, high, strict=True)
+    axes.set(
+        xlim=x, ylim=y, zlim=z, xlabel="x, m", ylabel="y, m", zlabel="z, m", box_aspect=high - low
+    )
+    axes.locator_params(nbins=4)
+    return low, high

@@ -1,25 +1,23 @@
 """A serial arm: the bodies from the world to a tip, with each joint's range split into bins."""
 
 import dataclasses
-import math
 from pathlib import Path
 from typing import Any
 
 import mujoco
 import numpy as np
+from scipy.spatial.transform import Rotation
 
-from cmax_domains.arm.files import read_robot
+from cmax_domains._robots.chain import Chain
+from cmax_domains._robots.description import SLIDE
+from cmax_domains._robots.reader import Choices
 
 BINS = 10
-MAX_JOINTS = 32
 PR2 = Path(__file__).with_name("pr2.xml")
 SUBSTEPS = 50
 _TIMESTEP = 0.02
 _SERVO_FREQUENCY = 10.0
 _BRAKE = 1e6
-_HINGE, _SLIDE, _BALL = (
-    int(getattr(mujoco.mjtJoint, f"mjJNT_{n}")) for n in ("HINGE", "SLIDE", "BALL")
-)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -31,49 +29,42 @@ class Arm:
     joints: list[int]
     ranges: np.ndarray  # [joints, 2]: what is split into bins
     torque_limited: bool = False
+    chain: Chain = dataclasses.field(kw_only=True)
 
     @staticmethod
     def pr2() -> "Arm":
         """The bundled arm."""
-        robot = mujoco.MjModel.from_xml_string(PR2.read_text())
-        arm = Arm._to_tip(robot, robot.body("tool").id, PR2)
+        arm, robot = Arm.load(PR2, "tool"), mujoco.MjModel.from_xml_string(PR2.read_text())
         ranges = np.where(robot.jnt_limited[:, None], robot.jnt_user, arm.ranges)
-        return dataclasses.replace(arm, ranges=ranges, torque_limited=True)
+        return dataclasses.replace(arm, robot=robot, ranges=ranges, torque_limited=True)
 
     @staticmethod
-    def load(path: Path, tip: str | None) -> "Arm":
-        """The arm in an MJCF or URDF file. Joints off the way to `tip` are dropped."""
-        robot = read_robot(path)
-        names = [robot.body(number).name for number in range(robot.nbody)]
-        if not tip or tip not in names[1:]:
-            valid = ", ".join(filter(None, names[1:]))
-            raise ValueError(f"tip must name a body of {path}, got {tip!r}; choose from {valid}")
-        return Arm._to_tip(robot, names.index(tip), path)
-
-    @staticmethod
-    def _to_tip(robot: mujoco.MjModel, tip: int, path: Path) -> "Arm":
-        bodies = [tip]
-        while parent := int(robot.body_parentid[bodies[0]]):
-            bodies.insert(0, parent)
-        on_chain = np.flatnonzero(np.isin(robot.jnt_bodyid, bodies))
-        # A floating base is held where it stands.
-        joints = [int(j) for j in on_chain if robot.jnt_type[j] in (_HINGE, _SLIDE, _BALL)]
-        if not 1 <= len(joints) <= MAX_JOINTS:
-            raise ValueError(
-                f"tip has {len(joints)} joints before it; an arm has 1 to {MAX_JOINTS}"
-            )
-        return Arm(robot, bodies, joints, np.array([_range(robot, j, path) for j in joints]))
+    def load(path: Path, tip: str | None, choices: Choices | None = None) -> "Arm":
+        """The arm in an MJCF, URDF or xacro file. Joints that do not move `tip` are dropped."""
+        chain = Chain.load(Path(path), tip, choices or Choices())
+        return Arm(chain.model, chain.bodies, chain.joints, chain.one_turn, chain=chain)
 
     def content(self) -> tuple[Any, ...]:
         """All that tells it from another arm, whichever files it came from."""
-        compiled = np.empty(mujoco.mj_sizeModel(self.robot), np.uint8)
-        mujoco.mj_saveModel(self.robot, None, compiled)
-        return compiled, self.bodies, self.joints, self.ranges, self.torque_limited
+        return self.chain.content(), self.ranges, self.torque_limited
 
     @property
     def joint_names(self) -> list[str]:
         """From the base outwards."""
-        return [self.robot.joint(j).name or f"joint_{j}" for j in self.joints]
+        return self.chain.names
+
+    @property
+    def scene_joints(self) -> list[int]:
+        """The robot's joints that `scene` has, in order: the planned ones and their followers."""
+        on_chain = [j for j in sorted(self.chain.moving) if self.robot.jnt_bodyid[j] in self.bodies]
+        return [j for j in self.joints if j not in on_chain] + on_chain
+
+    def scene_qpos(self, positions: Any) -> Any:
+        """The positions of the scene's joints, given those of the planned ones."""
+        return [
+            sum(float(c) * positions[number] ** k for k, c in enumerate(position.coef) if c)
+            for number, position in map(self.chain.moving.__getitem__, self.scene_joints)
+        ]
 
     @property
     def bin_widths(self) -> np.ndarray:
@@ -87,10 +78,7 @@ class Arm:
 
     def joint_number(self, name: str) -> int:
         """A joint's place in a state."""
-        if name not in self.joint_names:
-            valid = ", ".join(self.joint_names)
-            raise ValueError(f"broken_joint must be one of {valid}; got {name!r}")
-        return self.joint_names.index(name)
+        return self.chain.joint_number(name)
 
     def scene(self, locked: int | None = None) -> mujoco.MjModel:
         """The chain alone, gravity compensated, with a servo on each joint and a brake on one."""
@@ -99,29 +87,46 @@ class Arm:
         spec.option.timestep = _TIMESTEP
         spec.option.integrator = mujoco.mjtIntegrator.mjINT_IMPLICITFAST
         spec.option.jacobian = mujoco.mjtJacobian.mjJAC_DENSE
-        body, robot = spec.worldbody, self.robot
-        for source in map(robot.body, self.bodies):
-            body = body.add_body(
-                pos=source.pos, quat=source.quat, gravcomp=1, explicitinertial=True
-            )
-            body.mass, body.ipos = source.mass[0], source.ipos
-            body.iquat, body.inertia = source.iquat, source.inertia
-            for number, joint in enumerate(self.joints):
-                if robot.jnt_bodyid[joint] == source.id:
-                    self._add_joint(spec, body, number, number == locked)
+        robot, rest, joints = self.robot, self.chain.at_rest(), self.scene_joints
+        dead = None if locked is None else self.joints[locked]
+        # A joint off the chain that one on it follows gets a body of its own.
+        aside = [robot.jnt_bodyid[j] for j in joints if robot.jnt_bodyid[j] not in self.bodies]
+        for branch in (*([number] for number in dict.fromkeys(aside)), self.bodies):
+            body, origin, turn = spec.worldbody, np.zeros(3), Rotation.identity()
+            for source in map(robot.body, branch):
+                here = Rotation.from_quat(np.roll(rest.xquat[source.id], -1))
+                body = body.add_body(
+                    pos=turn.inv().apply(rest.xpos[source.id] - origin),
+                    quat=np.roll((turn.inv() * here).as_quat(), 1),
+                    gravcomp=1,
+                    explicitinertial=True,
+                )
+                origin, turn = rest.xpos[source.id], here
+                body.mass, body.ipos = source.mass[0], source.ipos
+                body.iquat, body.inertia = source.iquat, source.inertia
+                for joint in (j for j in joints if robot.jnt_bodyid[j] == source.id):
+                    place = turn.inv().apply([rest.xaxis[joint], rest.xanchor[joint] - origin])
+                    self._add_joint(spec, body, joint, place, joint == dead)
+        if self.chain.tip.any():
+            body.add_body(pos=self.chain.tip)
         return spec.compile()
 
     def _add_joint(
-        self, spec: mujoco.MjSpec, body: mujoco.MjsBody, number: int, locked: bool
+        self,
+        spec: mujoco.MjSpec,
+        body: mujoco.MjsBody,
+        number: int,
+        place: np.ndarray,
+        locked: bool,
     ) -> None:
-        joint, name = self.robot.joint(self.joints[number]), f"joint_{number}"
-        load = self._load(self.joints[number])
+        joint, name = self.robot.joint(number), f"joint_{self.scene_joints.index(number)}"
+        load = self._load(number)
         body.add_joint(
             name=name,
             type=mujoco.mjtJoint(joint.type[0]),
-            axis=joint.axis,
-            pos=joint.pos,
-            ref=joint.qpos0[0],
+            axis=place[0],
+            pos=place[1],
+            ref=self.chain.rest[joint.qposadr[0]],
             armature=load / 2,  # the motor's own inertia keeps a folded arm's servos stable
             damping=_BRAKE * load * locked,
         )
@@ -133,21 +138,10 @@ class Arm:
 
     def _load(self, joint: int) -> float:
         """A bound on the inertia that a joint moves: that of the outstretched arm."""
-        robot = self.robot
-        carried = self.bodies[self.bodies.index(robot.jnt_bodyid[joint]) :]
-        if robot.jnt_type[joint] == _SLIDE:
+        robot, body = self.robot, int(self.robot.jnt_bodyid[joint])
+        carried = self.bodies[self.bodies.index(body) :] if body in self.bodies else [body]
+        if robot.jnt_type[joint] == SLIDE:
             return float(robot.body_mass[carried].sum())
         offsets = np.linalg.norm(robot.body_pos[carried[1:]], axis=1)
         reach = np.append(0, offsets.cumsum()) + np.linalg.norm(robot.body_ipos[carried], axis=1)
         return float(robot.body_mass[carried] @ reach**2 + robot.body_inertia[carried].max(1).sum())
-
-
-def _range(robot: mujoco.MjModel, joint: int, path: Path) -> tuple[float, float]:
-    """A joint's limits, cut to one turn."""
-    kind, limited = robot.jnt_type[joint], robot.jnt_limited[joint]
-    if kind == _BALL or (kind == _SLIDE and not limited):
-        name = robot.joint(joint).name
-        raise ValueError(f"{path}: joint {name!r} must be a hinge, or a slide with limits")
-    low, high = robot.jnt_range[joint] if limited else (-math.pi, math.pi)
-    excess = max(0.0, high - low - 2 * math.pi) if kind == _HINGE else 0.0
-    return low + excess / 2, high - excess / 2

@@ -8,6 +8,7 @@ import numpy as np
 
 import cmax_jax as cx
 from cmax_domains._physics import mjx
+from cmax_domains._robots.linkage import Linkage, one_at_a_time
 from cmax_domains.arm.chain import BINS, Arm
 
 _GROUP = 3
@@ -19,6 +20,9 @@ def tip_locator(arm: Arm) -> Callable[[jax.Array], jax.Array]:
     A search asks for tens of thousands of positions a step, and the cells are too many to list. But
     the motions of a serial arm's joints compose, so MJX tabulates them three joints at a time.
     """
+    if arm.scene_joints != arm.joints:  # joints that move together cannot be tabulated apart
+        tip = one_at_a_time(Linkage.of(arm.chain).tips)
+        return lambda state: tip(arm.first_centres + nearest_bins(state) * arm.bin_widths)
     scene = arm.scene()
     model, data = mjx.put_model(scene), mjx.make_data(scene)
 

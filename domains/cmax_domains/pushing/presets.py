@@ -10,9 +10,11 @@ import jax.numpy as jnp
 
 import cmax_jax as cx
 from cmax_domains.pushing import physics, push_table
+from cmax_domains.pushing.guide import round_barriers
 
 _THRESHOLD = 0.01
 _DISTANCE_SCALE = 0.1
+_WIDE = {"width": 16, "weight": 1.3, "repeat_charge": 1.0, "revisit": 0.0, "cache": 0}
 
 
 def presets(model: cx.Model, true_model: cx.Model) -> dict[str, dict[str, partial[cx.Agent]]]:
@@ -36,21 +38,34 @@ def presets(model: cx.Model, true_model: cx.Model) -> dict[str, dict[str, partia
         # No error on the table is as large as this threshold, so nothing is ever penalised.
         "true-model": partial(_algorithm_3, true_model, **search, **spheres | {"threshold": 2.0}),
     }
+    return {
+        "tuned": tuned(dataclasses.replace(model, step=push_table.model_step())),
+        "paper": paper,
+    }
 
-    def heuristic(goal: jax.Array, state: jax.Array) -> jax.Array:
-        # Rounded, so that the last bit, which varies with the compiler, does not settle ties.
-        return jnp.round(64 * jnp.asarray(model.heuristic(goal, state))) / 64
 
-    tabled = dataclasses.replace(model, step=push_table.model_step(), heuristic=heuristic)
-    search = {"width": 16, "weight": 1.3, "repeat_charge": 1.0, "revisit": 0.0, "cache": 0}
-    tuned = _tuned(tabled, 2**15, search, {"gripper_barrier": 0.055, "surcharge": 12.0})
-    return {"tuned": tuned, "paper": paper}
+def tuned(model: cx.Model) -> dict[str, partial[cx.Agent]]:
+    """The `tuned` preset, for a model that is cheap enough to search deeply."""
+    barriers = {"weight": 1.8, "cube_barrier": 0.12, "gripper_barrier": 0.055, "surcharge": 12.0}
+    barriers |= {"noise_ceiling": 0.022, "detour": 8.0}
+    return _tuned(_with_rounded_heuristic(model), 2**15, _WIDE, barriers)
 
 
 def superseded(model: cx.Model) -> dict[str, list[dict[str, partial[cx.Agent]]]]:
-    """The `tuned` preset that searched one node at a time, with the simulator in the search."""
+    """Earlier versions of `tuned`: a narrow search with the simulator, and one without a guide."""
     search = {"weight": 1.1, "revisit": 0.5, "cache": 2**16}
-    return {"tuned": [_tuned(model, 2**17, search, {"gripper_barrier": 0.025, "surcharge": 40.0})]}
+    narrow = _tuned(model, 2**17, search, {"gripper_barrier": 0.025, "surcharge": 40.0})
+    tabled = _with_rounded_heuristic(dataclasses.replace(model, step=push_table.model_step()))
+    wide = _tuned(tabled, 2**15, _WIDE, {"gripper_barrier": 0.055, "surcharge": 12.0})
+    return {"tuned": [narrow, {"cmax": wide["cmax"]}]}
+
+
+def _with_rounded_heuristic(model: cx.Model) -> cx.Model:
+    """So that the last bit, which varies with the compiler, does not settle ties."""
+    exact = model.heuristic
+    return dataclasses.replace(
+        model, heuristic=lambda *at: jnp.round(64 * jnp.asarray(exact(*at))) / 64
+    )
 
 
 def _tuned(
@@ -60,7 +75,7 @@ def _tuned(
     cautious = {"radius": 0.01, "penalty": 100.0, "cube_barrier": 0.1} | barriers
     patient: dict[str, Any] = {"radius": 0.03, "penalty": 100.0, "slack": 4.0, "decay": 0.5}
     return {
-        "cmax": partial(_deep, _with_barriers, model, room, **search, **cautious),
+        "cmax": partial(_deep, _with_barriers, model, room, **search | cautious),
         "cmax++": partial(_deep, cx.cmaxpp, model, room, **search, radius=0.03),
         "adaptive": partial(_deep, cx.adaptive, model, room, **search, **patient),
     }
@@ -86,17 +101,26 @@ def _deep(
         settings["repeat_charge"] = cx.RepeatCharge(cell=cell_of, charge=repeat_charge)
     values = cx.CellValues(cell=cell_of, capacity=room, revisit=revisit)
     spheres = cx.Hyperspheres(radius=radius, threshold=threshold, metric=distance)
+    if build is _with_barriers:
+        settings["weight"] = weight
     return build(model.weighted(weight), incorrect=spheres, values=values, **settings)
 
 
 def _with_barriers(
     model: cx.Model,
     *,
+    weight: float,
     cube_barrier: float,
     gripper_barrier: float,
     surcharge: float,
+    noise_ceiling: float | None = None,
+    detour: float | None = None,
     **settings: Any,
 ) -> cx.Agent:
+    if noise_ceiling is not None:
+        settings["noise"] = cx.Noise(ceiling=noise_ceiling, metric=_furthest_body)
+    if detour is not None:
+        settings["guide"] = round_barriers(weight, cube_barrier, detour)
     barriers = cx.Barriers(
         bodies=lambda state: jnp.stack([state[2:4], state[:2]]),
         radius=(cube_barrier, gripper_barrier),
@@ -171,6 +195,10 @@ def _with_network(
 def distance(a: jax.Array, b: jax.Array) -> jax.Array:
     """Euclidean in the positions of the gripper and the cube; the yaw does not count."""
     return jnp.sqrt(sum((a[i] - b[i]) ** 2 for i in range(4)))
+
+
+def _furthest_body(a: jax.Array, b: jax.Array) -> jax.Array:
+    return jnp.sqrt(jnp.maximum(*((a[i] - b[i]) ** 2 + (a[i + 1] - b[i + 1]) ** 2 for i in (0, 2))))
 
 
 def features(goal: jax.Array, state: jax.Array) -> jax.Array:

@@ -1,24 +1,41 @@
 """The pushing task: its goal, heuristic, instances and world."""
 
+import dataclasses
+from functools import partial
+
 import jax
 import jax.numpy as jnp
 
 import cmax_jax as cx
 from cmax_domains._physics import Motion, at_rest
 from cmax_domains.pushing import physics, picture, presets
+from cmax_domains.pushing import tables as generated
+from cmax_domains.pushing.guide import STAND_OFF
 
 GOAL_RADIUS = 0.05
-_STAND_OFF = 0.05
 _ROUNDING = 0.0015
 
 
-def domain(obstacles: bool = True, lattice_goal: bool = True) -> cx.Domain:
+def domain(
+    obstacles: bool = True,
+    lattice_goal: bool = True,
+    tables: generated.Family | None = None,
+    known: bool = False,
+) -> cx.Domain:
     """Pushing a cube round obstacles that the model does not have.
 
     Args:
         obstacles: Whether the world has its obstacles. Without them the model is right.
         lattice_goal: Test the goal on the model's lattice, with a radius 1.5 mm stricter.
+        tables: Generate each seed's table from this family, with native MuJoCo as the world.
+        known: Give the model the generated table, and native MuJoCo too.
     """
+    if tables is not None and not obstacles:
+        raise ValueError("tables always have obstacles: leave out --no-obstacles")
+    if tables is not None:
+        return _on_tables(tables, lattice_goal, known)
+    if known:
+        raise ValueError("known needs --tables; on the usual table, use --agent true-model")
     push = physics.pusher(obstacles)
 
     def world_step(world: Motion, state: jax.Array, action: jax.Array) -> tuple[Motion, jax.Array]:
@@ -36,6 +53,28 @@ def domain(obstacles: bool = True, lattice_goal: bool = True) -> cx.Domain:
         seeds=4,
         draw=picture.painter(obstacles, GOAL_RADIUS),
     ).identified(obstacles, lattice_goal)
+
+
+def _on_tables(family: generated.Family, lattice_goal: bool, known: bool) -> cx.Domain:
+    if family not in ("mixed", *generated.FAMILIES):
+        raise ValueError(
+            f"tables must be mixed or one of {', '.join(generated.FAMILIES)}; got {family!r}"
+        )
+    model = make_model(False, lattice_goal)
+    agents = presets.presets(model, model)
+    del agents["paper"]["true-model"]
+    if known:
+        model = dataclasses.replace(model, step=generated.true_step())
+        agents = {"tuned": presets.tuned(model)}
+    return cx.Domain(
+        model=model,
+        world_step=generated.world_step(),
+        make_trial=partial(generated.make_trial, family, known),
+        presets=agents,
+        max_steps=400,
+        seeds=12,
+        draw=picture.painter(True, GOAL_RADIUS, known),
+    )
 
 
 def make_model(obstacles: bool, lattice_goal: bool = True) -> cx.Model:
@@ -75,5 +114,5 @@ def _heuristic(goal: jax.Array, state: jax.Array) -> jax.Array:
     """Strides to get behind the cube, plus strides to push it to the goal."""
     gripper, cube = state[:2], state[2:4]
     towards_goal = (goal - cube) / jnp.maximum(jnp.linalg.norm(goal - cube), 1e-6)
-    behind = cube - _STAND_OFF * towards_goal
+    behind = cube - STAND_OFF * towards_goal
     return (jnp.abs(gripper - behind).sum() + jnp.abs(cube - goal).sum()) / physics.STRIDE

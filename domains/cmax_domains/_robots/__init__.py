@@ -1,0 +1,1 @@
+"""Robots and scenes from users' files: read right, or refused with the cause."""

@@ -1,0 +1,311 @@
+"""The joints that move a tip: which are planned, which follow, and which are held."""
+
+import dataclasses
+import itertools
+import math
+from pathlib import Path
+from typing import Any
+
+import mujoco
+import numpy as np
+from numpy.polynomial import Polynomial
+
+from cmax_domains._robots.description import BALL, FREE, HINGE, SLIDE, Description
+from cmax_domains._robots.reader import Choices, assignments, read
+
+MAX_JOINTS = 32
+_UNLIMITED = -math.inf, math.inf
+_WAY_OUT = "hold it with --hold {0}=POSITION, or bound it with --limit {0}=LOW,HIGH"
+
+
+@dataclasses.dataclass(frozen=True)
+class Chain:
+    """A robot, and the part of it that leads to the tip. Numbers are those of `model`."""
+
+    described: Description
+    model: mujoco.MjModel
+    bodies: list[int]  # from the world outwards
+    tip: np.ndarray  # in the last of them
+    joints: list[int]  # the planned ones
+    limits: np.ndarray  # [joints, 2]; infinite for a hinge that has none
+    moving: dict[int, tuple[int, Polynomial]]  # each joint that moves, from which planned one
+    rest: np.ndarray  # a qpos with the other joints where they are held
+    notes: list[str]
+
+    @staticmethod
+    def load(path: Path, tip: str | None, choices: Choices, shapes: bool = False) -> "Chain":
+        """The chain in a file, or an error that names what cannot be honoured."""
+        described, model = read(path, choices, shapes)
+        body, point = find_point(model, "tip", tip, path)
+        bodies = ancestry(model, body)
+        roles = _Roles(described, model, choices)
+        on_chain = [int(joint) for joint in np.flatnonzero(np.isin(model.jnt_bodyid, bodies))]
+        sources = {joint: roles.source(joint) for joint in on_chain}
+        joints = [*dict.fromkeys(leader for leader, _ in sources.values() if leader is not None)]
+        joints.sort(
+            key=lambda joint: on_chain.index(joint) if joint in on_chain else _first(sources, joint)
+        )
+        if not 1 <= len(joints) <= MAX_JOINTS:
+            raise ValueError(
+                f"tip has {len(joints)} joints before it; an arm has 1 to {MAX_JOINTS}"
+            )
+        limits = np.array([roles.range_of(joint, sources) for joint in joints])
+        rest, moving = model.qpos0.copy(), {}
+        for joint in np.flatnonzero(np.isin(model.jnt_type, (HINGE, SLIDE))).tolist():
+            leader, position = sources.get(joint) or roles.source(joint, strict=False)
+            if leader in joints:
+                moving[joint] = joints.index(leader), position
+            rest[model.jnt_qposadr[joint]] = position(
+                0 if leader is None else roles.resting(leader)
+            )
+        _refuse_ties(described, model, {*moving} & {*on_chain, *joints})
+        return Chain(described, model, bodies, point, joints, limits, moving, rest, roles.notes)
+
+    @property
+    def names(self) -> list[str]:
+        """Of the planned joints, from the base outwards."""
+        return [self.model.joint(joint).name for joint in self.joints]
+
+    @property
+    def slides(self) -> np.ndarray:
+        """Which of the planned joints are in metres."""
+        return self.model.jnt_type[self.joints] == SLIDE
+
+    @property
+    def one_turn(self) -> np.ndarray:
+        """The limits, with a hinge's cut to the full turn in their middle."""
+        low, high = self.limits.T
+        low = np.where(np.isfinite(low), low, np.minimum(-math.pi, high - 2 * math.pi))
+        high = np.where(np.isfinite(high), high, np.maximum(math.pi, low + 2 * math.pi))
+        excess = np.where(self.slides, 0, np.maximum(0, high - low - 2 * math.pi))
+        return np.column_stack([low + excess / 2, high - excess / 2])
+
+    def held(self) -> dict[str, float]:
+        """The joints before the tip that stay where they are."""
+        model = self.model
+        on_chain = np.isin(model.jnt_bodyid, self.bodies) & np.isin(model.jnt_type, (HINGE, SLIDE))
+        still = [joint for joint in np.flatnonzero(on_chain) if joint not in self.moving]
+        return {model.joint(j).name: float(self.rest[model.jnt_qposadr[j]]) for j in still}
+
+    def joint_number(self, name: str) -> int:
+        """A joint's place in a state."""
+        if name not in self.names:
+            raise ValueError(f"broken_joint must be one of {', '.join(self.names)}; got {name!r}")
+        return self.names.index(name)
+
+    def qpos(self, state: np.ndarray) -> np.ndarray:
+        """The positions of all the joints, given the planned ones along the last axis."""
+        qpos = np.tile(self.rest, (*np.shape(state)[:-1], 1))
+        for joint, (number, position) in self.moving.items():
+            qpos[..., self.model.jnt_qposadr[joint]] = position(np.asarray(state)[..., number])
+        return qpos
+
+    def content(self) -> tuple[Any, ...]:
+        """All that tells it from another chain, whichever files it came from."""
+        moving = [(joint, number, shape.coef) for joint, (number, shape) in self.moving.items()]
+        return (
+            compiled_bytes(self.model),
+            self.bodies,
+            self.tip,
+            self.joints,
+            self.limits,
+            moving,
+            self.rest,
+        )
+
+    def place(self, data: mujoco.MjData, state: np.ndarray) -> np.ndarray:
+        """Puts the robot into a pose, and returns its tip."""
+        data.qpos[:] = self.qpos(state)
+        mujoco.mj_kinematics(self.model, data)
+        return data.xpos[self.bodies[-1]] + data.xmat[self.bodies[-1]].reshape(3, 3) @ self.tip
+
+    def tips(self, states: np.ndarray) -> np.ndarray:
+        """`[n, joints] -> [n, 3]`, from MuJoCo."""
+        data = self.at_rest()
+        return np.array([self.place(data, state) for state in states]).reshape(-1, 3)
+
+    def at_rest(self) -> mujoco.MjData:
+        """Where everything is at `rest`."""
+        data = mujoco.MjData(self.model)
+        data.qpos[:] = self.rest
+        mujoco.mj_kinematics(self.model, data)
+        return data
+
+
+def compiled_bytes(model: mujoco.MjModel) -> np.ndarray:
+    """All of a model."""
+    compiled = np.empty(mujoco.mj_sizeModel(model), np.uint8)
+    mujoco.mj_saveModel(model, None, compiled)
+    return compiled
+
+
+def ancestry(model: mujoco.MjModel, body: int) -> list[int]:
+    """The bodies from the world, which is left out, to this one."""
+    bodies = []
+    while body:
+        bodies.append(body)
+        body = int(model.body_parentid[body])
+    return bodies[::-1]
+
+
+def find_point(
+    model: mujoco.MjModel, flag: str, name: str | None, path: Path
+) -> tuple[int, np.ndarray]:
+    """The body, and the point in it, that the name of a body or of a site stands for."""
+    bodies = {model.body(n).name: (n, np.zeros(3)) for n in range(1, model.nbody)}
+    sites = {
+        model.site(n).name: (int(model.site_bodyid[n]), model.site_pos[n])
+        for n in range(model.nsite)
+    }
+    named = {f"body:{k}": v for k, v in bodies.items()} | {f"site:{k}": v for k, v in sites.items()}
+    body, site = bodies.get(name or None), sites.get(name or None)
+    if body and site and (body[0] != site[0] or site[1].any()):
+        raise ValueError(
+            f"{flag} {name!r} is ambiguous in {path}, which has a body and a site of that name: "
+            f"choose body:{name} or site:{name}"
+        )
+    if found := body or site or named.get(name or ""):
+        return found
+    valid = ", ".join(filter(None, bodies | sites))
+    raise ValueError(
+        f"{flag} must name a body or a site of {path}, got {name!r}; choose from {valid}"
+    )
+
+
+def _first(sources: dict[int, tuple[int | None, Polynomial]], leader: int) -> int:
+    """A leader off the chain takes the place of its first follower."""
+    return [source[0] for source in sources.values()].index(leader)
+
+
+def _refuse_ties(described: Description, model: mujoco.MjModel, moved: set[int]) -> None:
+    for tie in described.ties:
+        paths = [{*ancestry(model, model.body(name).id)} for name in tie.bodies]
+        between = set.union(*paths) - set.intersection(*paths) if paths else set()
+        for joint in map(model.joint, sorted(moved)):
+            if joint.name in tie.joints or joint.bodyid[0] in between:
+                raise ValueError(
+                    f"{described.path}: joint {joint.name!r} is bound by {tie.what}, which cannot "
+                    "be honoured: describe it as an equality of joints, or use --hold"
+                )
+
+
+class _Roles:
+    """What the file and the user say of each joint."""
+
+    def __init__(self, described: Description, model: mujoco.MjModel, choices: Choices) -> None:
+        self._described, self._model, self.notes = described, model, list(described.ignored)
+        self._holds = self._numbers("hold", assignments("hold", choices.hold, bare=True), (0, 1))
+        self._bounds = self._numbers("limit", assignments("limit", choices.limit), (2,))
+
+    def source(
+        self, joint: int, strict: bool = True, seen: tuple[int, ...] = ()
+    ) -> tuple[int | None, Polynomial]:
+        """The free joint that a joint follows, which may be itself, and how. None if it is held."""
+        described, name, kind = (
+            self._described,
+            self._model.joint(joint).name,
+            self._model.jnt_type[joint],
+        )
+        low, high = self._limits(name)
+        if name in self._holds:
+            return None, Polynomial(self._holds[name] or [self.resting(joint)])
+        problem = None if name in self._bounds else described.unusable.get(name)
+        if joint in seen:
+            problem = f"{described.path}: joint {name!r} follows itself"
+        elif kind == BALL:
+            problem = f"{described.path}: joint {name!r} is a ball joint, which cannot be planned"
+        if problem and strict:
+            way_out = "hold it with --hold {0}" if kind == BALL else _WAY_OUT
+            raise ValueError(f"{problem}: {way_out.format(name)}")
+        if not problem and (coupling := described.couplings.get(name)):
+            if coupling.leader is None:
+                return None, Polynomial([coupling.position(0)])
+            leader, inner = self.source(
+                self._model.joint(coupling.leader).id, strict, (*seen, joint)
+            )
+            return leader, coupling.position(inner)
+        mobile = kind == FREE or (name in described.base_joints and name not in self._bounds)
+        if not (problem or mobile or high - low < 1e-12):
+            return joint, Polynomial([0, 1])
+        if strict:
+            why = "is a mobile base, and is" if mobile else "has equal limits, so it is"
+            where = "where it stands" if mobile else f"at {low:g}"
+            self.notes.append(f"joint {name!r} {why} held {where}")
+        return None, Polynomial([self.resting(joint)])
+
+    def resting(self, joint: int) -> float:
+        """Its reference position, or the nearest within its limits."""
+        found = self._model.joint(joint)
+        return float(np.clip(found.qpos0[0], *self._limits(found.name)))
+
+    def range_of(
+        self, joint: int, sources: dict[int, tuple[int | None, Polynomial]]
+    ) -> tuple[float, float]:
+        """A planned joint's limits, less what would take a follower past its own."""
+        name = self._model.joint(joint).name
+        low, high = self._limits(name)
+        for follower, (leader, position) in sources.items():
+            if leader != joint or follower == joint:
+                continue
+            other = self._model.joint(follower).name
+            allowed = _within(position, self._limits(other), low, high, self.resting(joint))
+            if allowed is None:
+                self.notes.append(
+                    f"the limits of {other!r} leave {name!r} no room, and are ignored"
+                )
+                continue
+            if not np.allclose(allowed, (low, high), atol=1e-3):
+                self.notes.append(
+                    f"{other!r} limits {name!r} to {allowed[0]:.3g} to {allowed[1]:.3g}"
+                )
+            low, high = allowed
+        if self._model.jnt_type[joint] == SLIDE and not math.isfinite(high - low):
+            raise ValueError(
+                f"{self._described.path}: joint {name!r} is a slide without limits: {_WAY_OUT.format(name)}"
+            )
+        return low, high
+
+    def _limits(self, name: str) -> tuple[float, float]:
+        low, high = self._bounds.get(name) or self._described.limits.get(name, _UNLIMITED)
+        return low, high
+
+    def _numbers(
+        self, flag: str, given: dict[str, str], counts: tuple[int, ...]
+    ) -> dict[str, list[float]]:
+        names, found = [self._model.joint(n).name for n in range(self._model.njnt)], {}
+        for name, text in given.items():
+            if name not in names:
+                raise ValueError(f"{flag} must name one of {', '.join(names)}; got {name!r}")
+            try:
+                found[name] = numbers = [float(word) for word in text.replace(",", " ").split()]
+            except ValueError:
+                numbers = [math.nan]
+            if (
+                len(numbers) not in counts
+                or numbers != sorted(numbers)
+                or not np.isfinite(numbers).all()
+            ):
+                form = "NAME=LOW,HIGH" if flag == "limit" else "NAME or NAME=POSITION"
+                raise ValueError(f"{flag} takes {form}, got {text!r} for {name}")
+            if numbers and self._model.joint(name).type[0] not in (HINGE, SLIDE):
+                raise ValueError(f"{flag} takes numbers for a hinge or a slide, not for {name!r}")
+        return found
+
+
+def _within(
+    position: Polynomial, bounds: tuple[float, float], low: float, high: float, near: float
+) -> tuple[float, float] | None:
+    """The part of `low` to `high`, nearest to `near`, in which `position` is within `bounds`."""
+    roots = [
+        r for bound in filter(math.isfinite, bounds) for r in (position - bound).trim().roots()
+    ]
+    cuts = sorted(
+        {low, high, *(r.real for r in roots if abs(r.imag) < 1e-9 and low < r.real < high)}
+    )
+    stretches = [
+        (a, b)
+        for a, b in itertools.pairwise(cuts)
+        if b - a > 1e-9
+        and bounds[0] <= position((max(a, min(b, 0) - 1) + min(b, max(a, 0) + 1)) / 2) <= bounds[1]
+    ]
+    return min(stretches, key=lambda ends: max(ends[0] - near, near - ends[1]), default=None)

@@ -1,0 +1,200 @@
+"""What the arm makes of its bumps. It learns only that it did not arrive, never where it touched.
+
+So it draws balls that would have stopped a refused move and that no pose so far has touched. These
+are its barriers. A joint that refuses twice is tried the other way, and is thought dead if it
+refuses that too.
+"""
+
+import dataclasses
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+
+from cmax_domains._robots.linkage import one_at_a_time
+from cmax_domains.reach.arm import Arm
+from cmax_domains.reach.collisions import Collider
+
+_BUMPS, _POSES, _DRAWN, _BARRIERS = 32, 64, 768, 48
+_FAR_AWAY = 1e6
+
+
+class Evidence(NamedTuple):
+    """Rings of the latest bumps and poses, and what follows from them."""
+
+    refused: jax.Array  # [_BUMPS, 2, spheres, 3]: the spheres before a move, and where they aimed
+    joints: jax.Array  # int32[_BUMPS]: which one it moved
+    bumps: jax.Array
+    trail: jax.Array  # [_POSES, spheres, 3]
+    moves: jax.Array
+    poses: jax.Array  # [_POSES, joints]
+    refusals: jax.Array  # int32[joints, 2]: each way, since the joint last moved
+    probe: jax.Array  # the action to try next, or -1
+    barriers: jax.Array  # [_BARRIERS, 4]: centres and radii
+    chances: jax.Array  # [_BARRIERS]: that each is real
+
+
+@dataclasses.dataclass(frozen=True)
+class Contacts:
+    """A `cx.Belief`.
+
+    Attributes:
+        barrier: The usual radius of a barrier in metres. They range from half of it to twice.
+        bump: What a certain bump is worth in moves.
+        dead_joint: How fast the cost of a joint grows with its refusals.
+    """
+
+    _arm: Arm
+    _collider: Collider
+    barrier: float
+    bump: float
+    dead_joint: float
+
+    def init(self, start: jax.Array) -> Evidence:
+        """No bumps."""
+        spheres, zero = self._collider.moving, jnp.int32(0)
+        return Evidence(
+            refused=jnp.full((_BUMPS, 2, spheres, 3), _FAR_AWAY, float),
+            joints=jnp.zeros(_BUMPS, jnp.int32),
+            bumps=zero,
+            trail=jnp.full((_POSES, spheres, 3), _FAR_AWAY, float),
+            moves=zero,
+            poses=jnp.tile(start, (_POSES, 1)),
+            refusals=jnp.zeros((self._arm.joints, 2), jnp.int32),
+            probe=zero - 1,
+            barriers=jnp.zeros((_BARRIERS, 4)),
+            chances=jnp.zeros(_BARRIERS),
+        )
+
+    def learn(
+        self,
+        store: Evidence,
+        state: jax.Array,
+        action: jax.Array,
+        reached: jax.Array,
+        wrong: jax.Array,
+    ) -> Evidence:
+        """A pose disproves the barriers that it touches, and a bump has them all drawn again."""
+        poses = jnp.stack([state, self._arm.step(state, action), reached], axis=1)
+        spheres, joint = jnp.moveaxis(self._spheres(poses), -1, 0), action // 2
+        row = jnp.where(wrong, store.bumps % _BUMPS, _BUMPS)
+        moved = jnp.abs(reached - state)[joint] > jnp.asarray(self._arm.strides / 2, float)[joint]
+        refusals = jnp.where(
+            moved, 0, store.refusals[joint].at[action % 2].add(wrong.astype(jnp.int32))
+        )
+        in_doubt = wrong & (refusals.sum() >= 2) & (refusals.min() == 0)
+        touched = self._touch(spheres[2, ..., None], store.barriers)[:, 0]
+        store = Evidence(
+            refused=store.refused.at[row].set(spheres[:2], mode="drop"),
+            joints=store.joints.at[row].set(joint, mode="drop"),
+            bumps=store.bumps + wrong.astype(jnp.int32),
+            trail=store.trail.at[store.moves % _POSES].set(spheres[2]),
+            moves=store.moves + 1,
+            poses=jnp.where(store.moves == 0, state[None], store.poses)
+            .at[store.moves % _POSES]
+            .set(reached),
+            refusals=store.refusals.at[joint].set(refusals),
+            probe=jnp.where(in_doubt, action ^ 1, -1),
+            barriers=store.barriers,
+            chances=jnp.where(touched, 0, store.chances),
+        )
+        # A loop that runs once or never, since under `vmap` a `cond` would always draw.
+        _, barriers, chances = jax.lax.while_loop(
+            lambda loop: loop[0],
+            lambda loop: (~loop[0], *self._draw(store, store.bumps + loop[0].astype(jnp.int32))),
+            (wrong, store.barriers, store.chances),
+        )
+        return store._replace(barriers=barriers, chances=chances)
+
+    def surcharge(
+        self, store: Evidence, state: jax.Array, action: jax.Array, successor: jax.Array
+    ) -> jax.Array:
+        """For the barriers that the move ends in, and for a joint that may be dead."""
+        spheres = one_at_a_time(self._spheres)(successor)
+        touched = one_at_a_time(self._touch_each)(spheres, store.barriers)
+        here = (
+            jnp.abs(state - store.poses[(store.moves - 1) % _POSES]) < self._arm.strides / 2
+        ).all()
+        put_off = here & (store.probe >= 0) & (action != store.probe)
+        risk = jnp.where(touched, store.chances, 0).sum() + put_off.astype(float)
+        return self.bump * risk + self.joint_costs(store)[action // 2] - 1
+
+    def earlier_poses(self, store: Evidence, ago: jax.Array) -> jax.Array:
+        """`[joints, n]`: where the arm was `ago[n]` moves before, to which it can safely go back."""
+        return store.poses[
+            (store.moves - 1 - jnp.minimum(ago, jnp.maximum(store.moves - 1, 0))) % _POSES
+        ].T
+
+    def risks(self, store: Evidence, states: jax.Array) -> jax.Array:
+        """`[joints, B] -> [barriers, B]`: what touching each costs, where a pose does."""
+        touched = self._touch(self._spheres(states), store.barriers)
+        return jnp.where(touched, self.bump * store.chances[:, None], 0)
+
+    def joint_costs(self, store: Evidence) -> jax.Array:
+        """What a stride of each joint costs."""
+        return 1 + self.dead_joint * jnp.square(_deadness(store))
+
+    def _spheres(self, states: jax.Array) -> jax.Array:
+        return self._collider.spheres(states)[: self._collider.moving]
+
+    def _touch(self, spheres: jax.Array, balls: jax.Array) -> jax.Array:
+        """`[spheres, 3, B]` and `[n, 4]` give `bool[n, B]`."""
+        return self._touch_each(spheres, balls[..., None])
+
+    def _touch_each(self, spheres: jax.Array, balls: jax.Array) -> jax.Array:
+        """With balls `[n, 4, B]`, which may differ from pose to pose."""
+
+        def nearer(least: jax.Array, sphere: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
+            squared = sum(jnp.square(balls[:, k] - sphere[0][k][None]) for k in range(3))
+            return jnp.minimum(least, squared - jnp.square(balls[:, 3] + sphere[1])), None
+
+        radii = jnp.asarray(self._collider.radii[: len(spheres)], float)
+        none = jnp.ones_like(balls[:, 0] + spheres[0, 0][None])
+        return jax.lax.scan(nearer, none, (spheres, radii), unroll=4)[0] < 0
+
+    def _draw(self, store: Evidence, number: jax.Array) -> tuple[jax.Array, jax.Array]:
+        """Barriers, and their chances, such that each bump is explained once."""
+        keys = jax.random.split(jax.random.key(number), 2)
+        pick, when, size = jax.random.uniform(keys[0], (3, _DRAWN))
+        bump = jnp.arange(_DRAWN, dtype=jnp.int32) % jnp.clip(store.bumps, 1, _BUMPS)
+        radii = jnp.asarray(self._collider.radii[: self._collider.moving], float)
+        ways = store.refused[:, 1] - store.refused[:, 0]
+        swept = jnp.cumsum(jnp.linalg.norm(ways, axis=-1) * radii[None], axis=1)[bump]
+        sphere = (swept[:, :-1] < pick[:, None] * swept[:, -1:]).sum(axis=1)
+        way, side = ways[bump, sphere], jax.random.normal(keys[1], (_DRAWN, 3))
+        side = _unit(_unit(side) + _unit(way))  # a face meets what is ahead of it more often
+        radius = self.barrier * 2 ** (2 * size - 1)
+        centres = store.refused[bump, 0, sphere] + (0.5 + when[:, None] / 2) * way
+        balls = jnp.column_stack(
+            [centres + side * (0.999 * (radii[sphere] + radius))[:, None], radius]
+        )
+
+        passed = jnp.concatenate([store.trail, store.refused[:, 0]])
+        touched = self._touch(
+            jnp.moveaxis(jnp.concatenate([store.refused[:, 1], passed]), 0, -1), balls
+        )
+        explains = touched[:, :_BUMPS] | (
+            bump[:, None] == jnp.arange(_BUMPS, dtype=jnp.int32)[None]
+        )
+        needed = 1 / jnp.square(jnp.maximum(_deadness(store), 1))[store.joints]
+        support = jnp.where(explains, needed[None], 0).sum(axis=1)
+        # One obstacle behind several bumps is likelier than one for each.
+        likely = jnp.where(touched[:, _BUMPS:].any(axis=1), 0, 3 ** jnp.minimum(support, 8))
+        shares = jnp.where(explains, likely[:, None], 0)
+        chances = (shares * (needed / (shares.sum(axis=0) + 1e-9))[None]).max(axis=1)
+        total = jnp.cumsum(chances)
+        marks = total[-1] * (jnp.arange(_BARRIERS, dtype=float) + 0.5) / _BARRIERS
+        kept = (total[None, :-1] < marks[:, None]).sum(axis=1)
+        return balls[kept], jnp.full(_BARRIERS, total[-1] / _BARRIERS)
+
+
+def _deadness(store: Evidence) -> jax.Array:
+    """For each joint: its refusals, if they were both ways, or too many for an obstacle."""
+    count = store.refusals.sum(axis=1)
+    return jnp.where(
+        (store.refusals.min(axis=1) > 0) | (count > 5), jnp.minimum(count, 100), 0
+    ).astype(float)
+
+
+def _unit(vectors: jax.Array) -> jax.Array:
+    return vectors / jnp.maximum(jnp.linalg.norm(vectors, axis=-1, keepdims=True), 1e-9)
