@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
-.PHONY: install demo test test-slow test-all examples lint bench gpu-check fetch
+.PHONY: install demo test test-slow test-all examples lint bench gpu-check fetch robots hardware peers
 
 install: $(INSTALLED)
 
@@ -26,7 +26,7 @@ test: $(INSTALLED)
 test-slow: $(INSTALLED)
 	$(PYTEST) -m slow
 
-test-all: test test-slow examples gpu-check
+test-all: test test-slow examples gpu-check robots hardware
 	CMAX_TEST_CASES=2000 $(PYTEST) tests/arrays/test_random_models.py
 
 # The worlds of the examples are no dependencies of the library, so they get an environment apart.
@@ -61,3 +61,23 @@ gpu-check: .venv-gpu/.installed
 fetch:
 	$(PYTHON) -m venv .venv-fetch
 	.venv-fetch/bin/python -m pip install --quiet gymnasium-robotics==1.4.2 mujoco==3.3.7
+
+# Real robots' files, read beside Pinocchio.
+.venv-robots/.installed: pyproject.toml
+	$(PYTHON) -m venv .venv-robots
+	.venv-robots/bin/python -m pip install --quiet --editable . example-robot-data pin pytest
+	touch $@
+
+robots: .venv-robots/.installed
+	.venv-robots/bin/python -m pytest tests/domains/test_real_robots.py
+
+.venv-hardware/.installed: pyproject.toml tests/hardware/requirements.txt
+	$(PYTHON) -m venv .venv-hardware
+	.venv-hardware/bin/python -m pip install --quiet '.[franka]' -r tests/hardware/requirements.txt
+	touch $@
+
+# From a wheel. ROS 2 broadcasts, and the Franka's simulator listens, so they get a network apart.
+hardware: .venv-hardware/.installed
+	.venv-hardware/bin/python -m pip install --quiet --no-deps --force-reinstall .
+	unshare --user --map-root-user --net sh -c 'ip link set lo up && \
+		.venv-hardware/bin/pytest --noconftest -rP tests/hardware'

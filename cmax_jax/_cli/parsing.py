@@ -8,6 +8,7 @@ import importlib.metadata
 import inspect
 import io
 import os
+import pkgutil
 import re
 import sys
 from collections.abc import Callable, Sequence
@@ -37,11 +38,10 @@ def parse(target: Callable[..., T], words: Sequence[str], program: str, **keywor
 
 def import_object(name: str) -> Any:
     """The attribute named `module:attribute`. The module may be in the current folder."""
-    module, _, attribute = name.partition(":")
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
     try:
-        return functools.reduce(getattr, attribute.split("."), importlib.import_module(module))
+        return pkgutil.resolve_name(name)
     except (AttributeError, ImportError, SyntaxError) as error:
         raise ValueError(f"cannot load {name}: {error}") from error
 
@@ -53,7 +53,7 @@ def installed(group: str) -> dict[str, importlib.metadata.EntryPoint]:
 
 def find_domain(name: str) -> Callable[..., Domain]:
     """The function behind an installed domain's name, or behind `module:function`."""
-    if ":" in name:
+    if ":" in name or ("." in name and name not in installed("cmax_jax.domains")):
         function = import_object(name)
         if not callable(function):
             raise ValueError(f"{name} must be a function that returns a Domain")

@@ -81,16 +81,7 @@ class Run:
 
     def changed(self, changes: Mapping[str, float]) -> "Run":
         """The same run with other settings for the agent."""
-        settings = dict(self.settings)
-        for name, value in changes.items():
-            if name not in settings:
-                close = difflib.get_close_matches(name, settings, n=1)
-                hint = f"did you mean {close[0]}?" if close else f"it has {', '.join(settings)}"
-                raise ValueError(f"the agent {self.agent} has no setting {name!r} here; {hint}")
-            kind = type(settings[name])
-            if kind is not float and not float(value).is_integer():
-                raise ValueError(f"{name} must be a whole number, got {value}")
-            settings[name] = kind(value)
+        settings = changed_settings(self.agent, self.settings, changes)
         run = dataclasses.replace(self, settings=settings)
         run.recipe()()
         return run
@@ -121,6 +112,23 @@ class Run:
             "repeats": self.repeats,
             "x64": bool(jax.config.read("jax_enable_x64")),
         }
+
+
+def changed_settings(
+    agent: str, usual: Mapping[str, float], changes: Mapping[str, float]
+) -> dict[str, float]:
+    """An agent's settings with the user's changes, each in the type that it had."""
+    settings = dict(usual)
+    for name, value in changes.items():
+        if name not in settings:
+            close = difflib.get_close_matches(name, settings, n=1)
+            hint = f"did you mean {close[0]}?" if close else f"it has {', '.join(settings)}"
+            raise ValueError(f"the agent {agent} has no setting {name!r} here; {hint}")
+        kind = type(settings[name])
+        if kind is not float and not float(value).is_integer():
+            raise ValueError(f"{name} must be a whole number, got {value}")
+        settings[name] = kind(value)
+    return settings
 
 
 def _by_name(files: Iterable[Path]) -> dict[str, str]:

@@ -14,6 +14,7 @@ from cmax_jax._arrays.lanes import write_if_any
 from cmax_jax._arrays.types import Scalar, State
 
 _FREE, _BLOCKED = -1.0, jnp.inf
+_MOST_EVIDENCE = 2
 
 
 class Cells(NamedTuple):
@@ -31,11 +32,12 @@ class Occupancy:
 
     Attributes:
         num_cells: How many cells there are.
-        needs: `(state, action) -> int[k]`, the cells that must be free. They may repeat, and those
-            out of range are ignored.
+        needs: `(state, action) -> int[k]`, the cells that must be free. Those out of range are
+            ignored.
         penalty: What a move that needs a blocked cell costs on top.
         near: `(cell) -> int[m]`, the cells that become suspect when this one proves blocked.
-        caution: What a move costs on top for each piece of evidence against a cell that it needs.
+        caution: What a move that needs a suspect cell costs on top, for each of its cells that is
+            not known to be free. Twice that if the cell was suspected twice.
     """
 
     num_cells: int
@@ -59,9 +61,11 @@ class Occupancy:
     def surcharge(
         self, store: Cells, state: State, action: jax.Array, successor: State
     ) -> jax.Array:
-        """That of the worst cell which the move needs."""
-        worst = trees.take(store.suspicion, self._cells("needs", state, action)).max()
-        return jnp.where(worst == _BLOCKED, self.penalty, self.caution * jnp.clip(worst, 0, 1e6))
+        """A bump among several cells in doubt teaches little, so such a move costs more."""
+        believed = trees.take(store.suspicion, self._cells("needs", state, action))
+        worst, in_doubt = believed.max(), (believed != _FREE).sum(dtype=jnp.int32).astype(float)
+        doubt = self.caution * jnp.clip(worst, 0, _MOST_EVIDENCE) * in_doubt
+        return jnp.where(worst == _BLOCKED, self.penalty, doubt)
 
     def learn(self, store: Cells, move: Move, wrong: jax.Array, active: jax.Array) -> Cells:
         """Draws the conclusions of a move."""

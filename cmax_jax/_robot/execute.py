@@ -1,9 +1,10 @@
 """The real-time loop: read the robot, learn and plan in one device call, move."""
 
+import contextlib
 import dataclasses
 import os
 import time
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any
 
@@ -16,16 +17,15 @@ from cmax_jax._agents.memory_checks import check_owner
 from cmax_jax._agents.policy import Memory
 from cmax_jax._arrays import checks
 from cmax_jax._arrays.types import State
-from cmax_jax._robot import saving
+from cmax_jax._files import held
+from cmax_jax._robot import saving, timeouts
+from cmax_jax._robot.checkpoint import Checkpoint
 from cmax_jax._robot.interrupts import Interrupts
-from cmax_jax._robot.log import StepLog
-from cmax_jax._robot.readings import from_json, to_json
+from cmax_jax._robot.log import FORMAT, StepLog
+from cmax_jax._robot.readings import Readings, from_json, to_json
 from cmax_jax._robot.robot import MoveFailed, Robot
-from cmax_jax._robot.saving import Pending
-from cmax_jax._robot.settings import settings_of
-from cmax_jax._robot.tick import tick
+from cmax_jax._robot.tick import Pending, compiled_tick
 from cmax_jax._search.status import Status
-from cmax_jax._stored.programs import forms_of, stored
 
 
 @dataclasses.dataclass(frozen=True)
@@ -39,7 +39,7 @@ class Step:
         plan: The states that the agent expects next.
         value: g + V of the best leaf.
         surprised: Whether the previous move ended somewhere other than the model said.
-        latency: Seconds from the reading to the decision.
+        latency: Seconds from the reading until now. Only the log and the callback are still to come.
     """
 
     number: int
@@ -59,7 +59,7 @@ class Report:
         status: How it ended; `RUNNING` after a dry run or a fault.
         steps: The moves that the robot completed in this run.
         memory: All that the agent knows now.
-        latencies: The seconds that each decision took.
+        latencies: For each reading, the seconds until its move was sent, or the run ended.
         missed_deadlines: How many of them exceeded the deadline.
     """
 
@@ -91,6 +91,8 @@ def execute(
     log: str | os.PathLike[str] | None = None,
     dry_run: bool = False,
     program_key: str | None = None,
+    readings: Readings | None = None,
+    retarget: bool = False,
 ) -> Report:
     """Drives a robot to the memory's goal. Compiles before the first move, and never after.
 
@@ -101,15 +103,17 @@ def execute(
         robot: Who moves.
         memory: From `agent.init`, or from an earlier run. It is not changed.
         max_steps: The most moves to send.
-        deadline: Seconds for a decision. A late one is counted, and still used.
+        deadline: Seconds from a reading to its move. A late one is counted, and still sent.
         timeout: Seconds for each call to the robot, after which it is a fault.
         callback: Called before each move. If it raises, the move is not sent.
-        checkpoint: A file in which the memory is saved before each move. If it exists, the run
+        checkpoint: A file that keeps the memory, with a journal beside it. If it exists, the run
             continues from it instead of from `memory`, which must have the same goal and params.
         log: A file to which each step is appended.
         dry_run: Plan once and call the callback, but neither move nor save.
         program_key: Keeps the compiled agent on disk, so that a restart does not trace it again.
             It must change with the model's data, as for `keep_compiled`.
+        readings: What the robot may report, such as a domain's. Any other reading is a fault.
+        retarget: Takes a checkpoint of another goal too, with what it knows of the world.
 
     Raises:
         RobotFault: If the robot, its reading, the callback or a file failed. Ctrl-C and SIGTERM
@@ -124,16 +128,26 @@ def execute(
     for name, seconds in (("deadline", deadline), ("timeout", timeout)):
         if seconds is not None:
             checks.check_number(name, seconds)
-    path = Path(checkpoint) if checkpoint else None
-    memory, pending = _resume(agent, memory, path)
-    if program_key is None:  # otherwise it shows while tracing, which this would bring back
-        check_owner(core_of(agent), memory)
-    step_log = StepLog(Path(log) if log else None)
-
-    with Interrupts() as interrupts:
-        run = _Run(agent, robot, memory, pending, interrupts, timeout, None if dry_run else path)
+    checks.check_instance("readings", readings, Readings, type(None))
+    path, log_path = (Path(file) if file else None for file in (checkpoint, log))
+    with contextlib.ExitStack() as stack:
+        for name, file in (("checkpoint", path), ("log", log_path)):
+            if file and file.parent.is_dir():
+                stack.enter_context(held(file, name))
+        memory, pending = _resume(agent, memory, path, retarget, program_key)
+        if program_key is None:  # otherwise it shows while tracing, which this would bring back
+            check_owner(core_of(agent), memory)
+        step_log = stack.enter_context(contextlib.closing(StepLog(log_path)))
+        step_log.write("start", format=FORMAT, goal=_shown(memory.goal))
+        interrupts = stack.enter_context(Interrupts())
+        call = stack.enter_context(timeouts.limited(timeout, robot.stop))
+        run = _Run(agent, robot, memory, pending, interrupts, call, readings)
         try:
-            run.drive(run.compile(program_key), max_steps, callback, step_log, dry_run)
+            with interrupts.allowed():
+                tick = compiled_tick(agent, run.memory, run.pending, program_key)
+            if path and not dry_run:
+                run.checkpoint = Checkpoint(path, agent, run.memory, run.pending)
+            run.drive(tick, max_steps, callback, step_log, dry_run)
         except BaseException as error:
             run.faults.append(error)
         run.finish(step_log)
@@ -147,15 +161,27 @@ def execute(
     return report
 
 
-def _resume(agent: Agent, memory: Memory, path: Path | None) -> tuple[Memory, Pending]:
+def _resume(
+    agent: Agent, memory: Memory, path: Path | None, retarget: bool, key: str | None
+) -> tuple[Memory, Pending]:
     if path is None or not path.exists():
         return memory, Pending.none(memory)
-    saved, pending = saving.load(path, agent, memory)
-    for name in ("goal", "params"):
+    saved, pending = saving.load(path, agent, memory, key)
+    for name in ("params", "goal"):
         there, here = (jax.tree.leaves(getattr(m, name)) for m in (saved, memory))
-        if not all(map(jnp.array_equal, there, here)):
-            raise ValueError(f"checkpoint {path} was saved for a different {name}")
+        if all(map(jnp.array_equal, there, here)):
+            continue
+        if name == "goal" and retarget:
+            return agent.retarget(saved, memory.goal), Pending.none(saved)
+        raise ValueError(f"checkpoint {path} was saved for a different {name}")
     return saved, pending
+
+
+def _shown(goal: Any) -> Any:
+    """The goal for the log, unless it is something large such as an image."""
+    leaves = jax.tree.leaves(goal)
+    plain = all(isinstance(leaf.dtype, np.dtype) for leaf in leaves)
+    return to_json(goal) if plain and sum(leaf.size for leaf in leaves) <= 256 else None
 
 
 def _described(faults: list[BaseException]) -> str:
@@ -172,26 +198,17 @@ class _Run:
         memory: Memory,
         pending: Pending,
         interrupts: Interrupts,
-        timeout: float | None,
-        checkpoint: Path | None,
+        call: timeouts.Call,
+        readings: Readings | None,
     ) -> None:
         self.agent, self.robot, self.interrupts = agent, robot, interrupts
-        self.timeout, self.checkpoint = timeout, checkpoint
+        self.call, self.readings, self.by_name = call, readings, False
+        self.checkpoint: Checkpoint | None = None
         # Each tick donates the memory's buffers, so it gets its own.
         self.memory, self.pending = jax.tree.map(jnp.copy, memory), jax.device_get(pending)
         self.status, self.steps = Status.RUNNING, 0
         self.latencies: list[float] = []
         self.faults: list[BaseException] = []
-
-    def compile(self, key: str | None) -> jax.stages.Compiled:
-        """The tick, for these shapes."""
-        arguments = self.memory, self.pending, self.pending.state, *[np.False_] * 3
-        text = None if key is None else f"{key} {settings_of(self.agent)} {forms_of(arguments)}"
-        functions = vars(self.agent.model).values()
-        with self.interrupts.allowed():
-            return stored(
-                text, functions, lambda: ([tick.lower(self.agent, *arguments).compile()], None)
-            )[0][0]
 
     def drive(
         self,
@@ -205,15 +222,17 @@ class _Run:
         failed = False
         while True:
             # After a failure there may be nothing left to read, and the lesson must not be lost.
-            state = self.pending.state if failed else self._read()
+            reading = None if failed else self._ask("observe")
             began = time.perf_counter()
+            state = self.pending.state if failed else self._state(reading)
             first, may_move = np.bool_(self.steps == 0), np.bool_(self.steps < max_steps)
             flags = first, may_move, np.bool_(failed)
             self.memory, outputs = compiled(self.memory, self.pending, state, *flags)
-            self.pending, number, seen, chosen = jax.device_get(outputs)
-            self.latencies.append(time.perf_counter() - began)
+            self.pending, number, seen, chosen = jax.tree.map(np.asarray, outputs)
             self.status = Status(int(chosen.status))
-            self._save()
+            if self.checkpoint:
+                self.checkpoint.note(self.pending, state, flags, bool(seen.wrong))
+            self.latencies.append(time.perf_counter() - began)
             if self.status != Status.RUNNING:
                 return
             action, value = int(self.pending.action), float(chosen.value)
@@ -226,17 +245,17 @@ class _Run:
                     callback(step)
             if dry_run:
                 return
-            try:
-                self._ask("move", action)
-            except MoveFailed:
-                failed = True
-            self.steps += 1
+            failed = self._move(began)
 
     def finish(self, log: StepLog) -> None:
         """Stops the robot, and only then writes."""
         try:
-            with self.interrupts.limited(self.timeout, "stop"):
-                self.robot.stop()
+            self.call("stop", self.robot.stop)
+        except Exception as error:
+            self.faults.append(error)
+        try:
+            if self.checkpoint:
+                self.checkpoint.close(self.memory, self.pending)
         except Exception as error:
             self.faults.append(error)
         try:
@@ -245,13 +264,31 @@ class _Run:
         except OSError as error:
             self.faults.append(error)
 
-    def _read(self) -> State:
-        return from_json(self._ask("observe"), self.pending.state, "the robot's state")
+    def _state(self, reading: Any) -> State:
+        if self.readings is None:
+            return from_json(reading, self.pending.state, "the robot's state")
+        self.by_name = isinstance(reading, Mapping)
+        return self.readings.state(reading, self.pending.state)
 
-    def _ask(self, request: str, *arguments: int) -> Any:
-        with self.interrupts.allowed(), self.interrupts.limited(self.timeout, request):
-            return getattr(self.robot, request)(*arguments)
-
-    def _save(self) -> None:
+    def _move(self, began: float) -> bool:
+        """Sends the pending move, and says whether it failed."""
+        order: list[Any] = [int(self.pending.action)]
+        if getattr(self.robot, "wants_targets", False) is True:
+            target = to_json(self.pending.predicted)
+            names = self.readings.names if self.readings and self.by_name else None
+            order.append(dict(zip(names, target, strict=True)) if names else target)
         if self.checkpoint:
-            saving.save(self.checkpoint, self.agent, self.memory, self.pending)
+            self.checkpoint.meanwhile(self.memory, self.pending)
+        self.latencies[-1], failed = time.perf_counter() - began, False
+        try:
+            self._ask("move", *order)
+        except MoveFailed:
+            failed = True
+        self.steps += 1
+        if self.checkpoint:
+            self.checkpoint.release_memory()
+        return failed
+
+    def _ask(self, request: str, *arguments: Any) -> Any:
+        with self.interrupts.allowed():
+            return self.call(request, lambda: getattr(self.robot, request)(*arguments))

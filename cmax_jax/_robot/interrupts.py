@@ -1,4 +1,4 @@
-"""Lets Ctrl-C, SIGTERM and timeouts interrupt a wait, but never a save or the order to stop."""
+"""Lets Ctrl-C and SIGTERM interrupt a wait, but never a save or the order to stop."""
 
 import contextlib
 import signal
@@ -44,26 +44,6 @@ class Interrupts:
             yield
         finally:
             self._allowed = False
-
-    @contextlib.contextmanager
-    def limited(self, seconds: float | None, what: str) -> Iterator[None]:
-        """Raises `TimeoutError` in a block that takes longer."""
-        if seconds is None:
-            yield
-            return
-        if not (self._main and hasattr(signal, "SIGALRM")):
-            raise ValueError("timeout needs the main thread of a POSIX system")
-
-        def expire(*_: object) -> None:
-            raise TimeoutError(f"the robot did not finish {what} within {seconds:g} s")
-
-        previous = signal.signal(signal.SIGALRM, expire)
-        signal.setitimer(signal.ITIMER_REAL, seconds)
-        try:
-            yield
-        finally:
-            signal.setitimer(signal.ITIMER_REAL, 0)
-            signal.signal(signal.SIGALRM, previous)
 
     def _on_signal(self, number: int, frame: FrameType | None) -> None:
         self._held = KeyboardInterrupt() if number == signal.SIGINT else SystemExit(128 + number)

@@ -10,6 +10,7 @@ import numpy as np
 
 from cmax_jax._agents.agent import Agent
 from cmax_jax._agents.memory_checks import is_elastic
+from cmax_jax._agents.plan_keeper import Route
 from cmax_jax._agents.policy import Memory
 from cmax_jax._arrays.table import Table
 from cmax_jax._search.cache import Transitions
@@ -39,12 +40,12 @@ def from_format_1(stored: dict[str, Any], blank: dict[str, Any]) -> dict[str, An
 
 
 def taken_over(old: Memory, blank: Memory) -> Memory:
-    """What a predecessor learnt, in its successor's memory. Only the cache is left behind."""
-    known = dict(jax.tree.leaves_with_path(old.learnt, is_elastic))
+    """What a predecessor learnt, in its successor's memory. The cache and a kept plan stay behind."""
+    known = dict(jax.tree.leaves_with_path(old.learnt, _is_whole))
 
     def successor(path: Any, fresh: Any) -> Any:
         learnt = known.pop(path, fresh)
-        if isinstance(fresh, Transitions):
+        if isinstance(fresh, Transitions | Route):
             return fresh
         if isinstance(fresh, Table) and fresh.lookup and not old.steps.shape:
             return learnt.resized(len(fresh.lookup.keys))
@@ -52,9 +53,13 @@ def taken_over(old: Memory, blank: Memory) -> Memory:
             known[path] = learnt
         return learnt
 
-    learnt = jax.tree.map_with_path(successor, blank.learnt, is_leaf=is_elastic)
+    learnt = jax.tree.map_with_path(successor, blank.learnt, is_leaf=_is_whole)
     for path in known:
         raise ValueError(
             f"the agent has no place for its predecessor's {jax.tree_util.keystr(path)}"
         )
     return old._replace(learnt=learnt)
+
+
+def _is_whole(node: Any) -> bool:
+    return is_elastic(node) or isinstance(node, Route)

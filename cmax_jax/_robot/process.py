@@ -7,6 +7,7 @@ import queue
 import signal
 import subprocess
 import threading
+import time
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,11 +19,16 @@ MAX_LINE_BYTES = 2**20
 _GRACE_SECONDS = 2.0
 
 
+class BadGreeting(ConnectionError, ValueError):
+    """The child is there, but does not speak the protocol."""
+
+
 class ProcessRobot:
     """Starts `command` and makes it a `Robot`. Use it in a `with` block, which ends the process.
 
     Attributes:
         goal: The goal that the robot named in its greeting, if any.
+        wants_targets: Whether it asked there for each move's target.
     """
 
     def __init__(
@@ -41,15 +47,12 @@ class ProcessRobot:
         )
         try:
             threading.Thread(target=self._read_lines, daemon=True).start()
-            greeting = self._receive("its greeting", startup_timeout)
-            if greeting.get("protocol") != PROTOCOL:
-                raise ValueError(
-                    f'the robot must greet with "protocol": {PROTOCOL}, not {greeting}'
-                )
+            greeting = self._greeting(startup_timeout)
         except BaseException:
             self.close()
             raise
         self.goal = greeting.get("goal")
+        self.wants_targets = greeting.get("targets") is True
 
     def observe(self) -> Any:
         """The state that the robot reports."""
@@ -58,9 +61,10 @@ class ProcessRobot:
             raise ValueError(f'the robot\'s reply to observe has no "state": {reply!r:.80}')
         return reply["state"]
 
-    def move(self, action: int) -> None:
+    def move(self, action: int, target: Any = None) -> None:
         """Returns when the robot says that the move is over."""
-        if self._request("move", action=action).get("failed") is True:
+        fields = {"action": action} | ({} if target is None else {"target": target})
+        if self._request("move", **fields).get("failed") is True:
             raise MoveFailed
 
     def stop(self) -> None:
@@ -87,7 +91,34 @@ class ProcessRobot:
     def __exit__(self, *_: object) -> None:
         self.close()
 
-    def _request(self, request: str, **fields: int) -> dict[str, Any]:
+    def _greeting(self, seconds: float) -> dict[str, Any]:
+        try:
+            greeting = self._receive("its greeting", seconds)
+        except ValueError as error:
+            raise BadGreeting(
+                f"{error}; all else that it prints must go to standard error"
+            ) from error
+        if greeting.get("protocol") != PROTOCOL:
+            raise BadGreeting(
+                f'the robot must greet with "protocol": {PROTOCOL}, not {greeting!r:.80}'
+            )
+        return greeting
+
+    def _next_line(self, what: str, seconds: float) -> bytes:
+        """Empty once the robot has ended. Its output may outlive it, in a child of its own."""
+        until, code = time.monotonic() + seconds, None
+        while True:
+            with contextlib.suppress(queue.Empty):
+                return self._lines.get(timeout=min(seconds, 0.05))
+            late = time.monotonic() > until
+            # A launcher may exit with 0, and leave its child to answer.
+            if code or (late and code is not None):
+                return b""
+            if late:
+                raise TimeoutError(f"the robot did not send {what} within {seconds:g} s")
+            code = self._child.poll()
+
+    def _request(self, request: str, **fields: Any) -> dict[str, Any]:
         assert self._child.stdin
         self._requests += 1
         line = json.dumps({"id": self._requests, "request": request, **fields}) + "\n"
@@ -105,12 +136,9 @@ class ProcessRobot:
         return reply
 
     def _receive(self, what: str, seconds: float) -> dict[str, Any]:
-        try:
-            line = self._lines.get(timeout=seconds)
-        except queue.Empty:
-            raise TimeoutError(f"the robot did not send {what} within {seconds:g} s") from None
-        if not line:
-            self._lines.put(line)
+        if not (line := self._next_line(what, seconds)):
+            with contextlib.suppress(queue.Full):
+                self._lines.put_nowait(line)
             with contextlib.suppress(subprocess.TimeoutExpired):
                 self._child.wait(_GRACE_SECONDS)
             code = self._child.returncode

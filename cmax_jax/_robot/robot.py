@@ -6,7 +6,11 @@ from cmax_jax._arrays.types import State
 
 
 class Robot(Protocol):
-    """What `execute` needs of a robot. Any of these may raise."""
+    """What `execute` needs of a robot. Any of these may raise.
+
+    One that has the attribute `wants_targets = True` is called as `move(action, target)`. The
+    target is where the model says that the move ends, in the form of the robot's own readings.
+    """
 
     def observe(self) -> State:
         """The present state, as arrays or nested lists."""

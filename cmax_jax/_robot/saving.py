@@ -3,7 +3,7 @@
 import json
 import os
 from pathlib import Path
-from typing import Any, NamedTuple
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -14,26 +14,14 @@ import safetensors.numpy
 from cmax_jax._agents.agent import Agent, core_of
 from cmax_jax._agents.policy import Memory
 from cmax_jax._arrays import checks, trees
-from cmax_jax._arrays.types import PyTree, State
+from cmax_jax._arrays.types import PyTree
 from cmax_jax._files import write_atomically
-from cmax_jax._robot import migration
+from cmax_jax._robot import journal, migration
 from cmax_jax._robot.settings import settings_of
+from cmax_jax._robot.tick import Pending
 
 FORMAT = "2"
 _KIND = "cmax-jax memory"
-
-
-class Pending(NamedTuple):
-    """A move that was chosen, and whose result has not been learnt."""
-
-    state: State
-    action: jax.Array  # -1 if there is none
-    predicted: State
-
-    @staticmethod
-    def none(memory: Memory) -> "Pending":
-        """No move."""
-        return Pending(memory.start, jnp.int32(-1), memory.start)
 
 
 def save_memory(path: str | os.PathLike[str], agent: Agent, memory: Memory) -> None:
@@ -56,18 +44,18 @@ def load_memory(path: str | os.PathLike[str], agent: Agent, like: Memory) -> Mem
     return load(Path(path), agent, like)[0]
 
 
-def save(path: Path, agent: Agent, memory: Memory, pending: Pending) -> None:
+def save(path: Path, agent: Agent, memory: Memory, pending: Pending, **more: str) -> None:
     """Writes a memory with the move that is under way."""
     checks.check_instance("agent", agent, Agent)
     checks.check_instance("memory", memory, Memory)
     leaves = _named({"memory": memory, "pending": pending})
     arrays = {name: np.asarray(_raw(leaf), order="C") for name, leaf in leaves.items()}
     about = {"kind": _KIND, "format": FORMAT, "agent": json.dumps(settings_of(agent))}
-    write_atomically(path, safetensors.numpy.save(arrays, about))
+    write_atomically(path, safetensors.numpy.save(arrays, about | more))
 
 
-def load(path: Path, agent: Agent, like: Memory) -> tuple[Memory, Pending]:
-    """Reads what `save` wrote."""
+def load(path: Path, agent: Agent, like: Memory, key: str | None = None) -> tuple[Memory, Pending]:
+    """Reads what `save` wrote, and the journal of a run that was killed. `key` is its tick's."""
     checks.check_instance("agent", agent, Agent)
     checks.check_instance("like", like, Memory)
     try:
@@ -86,9 +74,20 @@ def load(path: Path, agent: Agent, like: Memory) -> tuple[Memory, Pending]:
         blank = _named({"memory": migration.blank_memory(author, like)})
         stored = migration.from_format_1(stored, jax.tree.map(_raw, blank))
     memory, pending = _assembled(path, stored, form, bool(core_of(author).predecessors))
+    memory, pending = journal.replayed(path, about, author, memory, pending, key)
     if author is not agent:
         memory = migration.taken_over(memory, migration.blank_memory(agent, like))
     return memory, pending
+
+
+def fits(path: Path, agent: Agent) -> bool:
+    """Whether a file was saved by this agent, or by one that it takes over from."""
+    try:
+        with safetensors.safe_open(path, "numpy") as file:
+            _author(path, json.loads((file.metadata() or {})["agent"]), agent)
+    except (KeyError, ValueError, safetensors.SafetensorError):
+        return False
+    return True
 
 
 def _author(path: Path, settings: dict[str, Any], agent: Agent) -> Agent:

@@ -2,16 +2,42 @@
 
 import dataclasses
 import functools
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 from cmax_jax._agents.agent import Agent, core_of
 from cmax_jax._agents.policy import ActInfo, Memory, ObserveInfo
 from cmax_jax._arrays import trees
 from cmax_jax._arrays.types import State
-from cmax_jax._robot.saving import Pending
+from cmax_jax._robot.settings import settings_of
 from cmax_jax._search.status import Status, first_status
+from cmax_jax._stored.programs import forms_of, stored
+
+
+class Pending(NamedTuple):
+    """A move that was chosen, and whose result has not been learnt."""
+
+    state: State
+    action: jax.Array  # -1 if there is none
+    predicted: State
+
+    @staticmethod
+    def none(memory: Memory) -> "Pending":
+        """No move."""
+        return Pending(memory.start, jnp.int32(-1), memory.start)
+
+
+def compiled_tick(
+    agent: Agent, memory: Memory, pending: Pending, key: str | None
+) -> jax.stages.Compiled:
+    """The tick for these shapes, which a `key` keeps on disk."""
+    arguments = memory, pending, pending.state, *[np.False_] * 3
+    text = None if key is None else f"{key} {settings_of(agent)} {forms_of(arguments)}"
+    functions = vars(agent.model).values()
+    return stored(text, functions, lambda: ([tick.lower(agent, *arguments).compile()], None))[0][0]
 
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnums=1)

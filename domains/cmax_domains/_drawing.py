@@ -33,7 +33,8 @@ def mark_goal(axes: "Axes", goal: np.ndarray) -> None:
 
 def add_legend(axes: "Axes") -> None:
     """Puts the legend under the plot, where it hides nothing."""
-    axes.figure.subplots_adjust(left=0.12, right=0.96, top=0.93, bottom=0.19)
+    rows = -(-len(axes.get_legend_handles_labels()[1]) // 3)
+    axes.figure.subplots_adjust(left=0.12, right=0.96, top=0.93, bottom=0.11 + 0.03 * rows)
     axes.figure.legend(loc="lower center", ncols=3, frameon=False, fontsize=9)
 
 
@@ -41,10 +42,18 @@ def draw_cells(axes: "Axes", cells: np.ndarray, colour: str, label: str) -> None
     """Shades the true cells of `cells[x, y]`."""
     from matplotlib.colors import ListedColormap
 
-    shades = ListedColormap(["white", colour])
+    shades = ListedColormap(["none", colour])
     axes.imshow(cells.T, origin="lower", cmap=shades, vmin=0, vmax=1, interpolation="nearest")
     axes.plot([], [], "s", color=colour, label=label)
     axes.set(xlabel="x", ylabel="y")
+    axes.locator_params(integer=True)
+
+
+def crop_cells(axes: "Axes", shape: tuple[int, ...], points: np.ndarray) -> None:
+    """Shows the square of a grid in which `points[n, 2]` lie."""
+    side = np.minimum(shape, 1.1 * np.ptp(points, axis=0).max() + 8)
+    low = np.clip((points.min(axis=0) + points.max(axis=0) + 1 - side) / 2, 0, shape - side) - 0.5
+    axes.set(xlim=(low[0], low[0] + side[0]), ylim=(low[1], low[1] + side[1]))
 
 
 def draw_solids(axes: Any, solids: list[np.ndarray], colour: str, alpha: float, label: str) -> None:

@@ -1,4 +1,4 @@
 <mujoco>
   <include file="can.xml"/>
-  <worldbody><geom type="box" pos="0.02 0 0.05" size="0.02 0.12 0.05" euler="0 0 10"/></worldbody>
+  <worldbody><geom type="capsule" fromto="0.04 -0.1 0.025 0 0.1 0.025" size="0.025"/></worldbody>
 </mujoco>

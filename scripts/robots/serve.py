@@ -1,4 +1,7 @@
-"""The robot's side of the JSON-lines protocol. It needs only the standard library: copy it."""
+"""The robot's side of the JSON-lines protocol. It needs only the standard library: copy it.
+
+It is installed as the module `cmax_robot`.
+"""
 
 import json
 import os
@@ -12,7 +15,10 @@ class MoveFailed(Exception):
 
 
 def serve(make_robot: Callable[[], Any]) -> None:
-    """Answers requests with a robot that has `observe`, `move`, `stop` and perhaps `goal`."""
+    """Answers requests with a robot that has `observe`, `move`, `stop` and perhaps `goal`.
+
+    If it has `wants_targets = True`, its `move` gets the state that the model predicts too.
+    """
     # Whatever the robot's libraries print goes to standard error, and not into the protocol.
     replies = os.fdopen(os.dup(1), "w")
     os.dup2(2, 1)
@@ -22,13 +28,17 @@ def serve(make_robot: Callable[[], Any]) -> None:
 
     robot = make_robot()
     try:
-        send(protocol=1, goal=getattr(robot, "goal", None))
+        targets = getattr(robot, "wants_targets", False) is True
+        send(protocol=1, goal=getattr(robot, "goal", None), targets=targets)
         for request in map(json.loads, sys.stdin):
             try:
                 if request["request"] == "observe":
                     send(id=request["id"], state=robot.observe())
                     continue
-                robot.move(request["action"]) if request["request"] == "move" else robot.stop()
+                if request["request"] == "move":
+                    robot.move(*[request[key] for key in ("action", "target") if key in request])
+                else:
+                    robot.stop()
                 send(id=request["id"])
             except Exception as error:
                 kind = type(error).__name__  # by name, so that the library's own class does too

@@ -107,4 +107,5 @@ def _draw(
     _drawing.draw_cells(axes, trial.world, "#c9e6f7", "ice (not in the model)")
     _drawing.draw_route(axes, moves.states, moves.plans, np.asarray(moves.wrong))
     _drawing.mark_goal(axes, trial.goal)
+    _drawing.crop_cells(axes, trial.world.shape, np.vstack([moves.states, trial.goal]))
     _drawing.add_legend(axes)

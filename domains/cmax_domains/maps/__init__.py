@@ -1,4 +1,4 @@
-"""Moving AI benchmark maps, known to the model or not."""
+"""Moving AI and ROS maps, known to the model or not."""
 
 from cmax_domains.maps.task import domain
 

@@ -1,8 +1,7 @@
-"""A map's model, world, presets and picture. A state is `int32[2]`: column x and row y."""
+"""A map's model, world and picture. A state is `int32[2]`: column x and row y."""
 
 import math
-from collections.abc import Callable, Mapping
-from functools import partial
+from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
@@ -12,24 +11,42 @@ import numpy as np
 
 import cmax_jax as cx
 from cmax_domains import _drawing
-from cmax_domains.maps.files import read_map, read_scenario
+from cmax_domains.maps import instances, presets
+from cmax_domains.maps.files import WALL, WATER
+from cmax_domains.maps.grid import LENGTHS, MOVES, allowed_moves, optimal_lengths
 
-MOVES = np.array([[1, 0], [-1, 0], [0, 1], [0, -1], [1, 1], [1, -1], [-1, 1], [-1, -1]], np.int32)
-_LENGTHS = np.linalg.norm(MOVES, axis=1)
 
+def domain(
+    map: Path,
+    scen: Path | None = None,
+    known: bool = False,
+    start: tuple[float, float] | None = None,
+    goal: tuple[float, float] | None = None,
+    metres: bool = False,
+) -> cx.Domain:
+    """A map, with a scenario whose problem i is seed i, or with one start and goal.
 
-def domain(map: Path, scen: Path, known: bool = False) -> cx.Domain:
-    """A Moving AI map. Seed i is the scenario's problem i.
+    Its agents are cmax, rtaa, q-learning, cmax++ and adaptive.
 
     Args:
-        map: The .map file.
-        scen: The .scen file.
+        map: A Moving AI .map file, or the .yaml file of a ROS occupancy map.
+        scen: A .scen file.
         known: Whether the model has the map. Otherwise it is an empty grid.
+        start: In place of a scenario: the column and the row, from 0 at the top left.
+        goal: Likewise.
+        metres: Take the start and the goal in the frame of the ROS map instead.
     """
-    passable = read_map(Path(map))
-    scenario = read_scenario(Path(scen), passable)
-    truth = _allowed_moves(passable)
-    belief = truth if known else _allowed_moves(np.ones_like(passable))
+    terrain, scenario, invalid, others = instances.load(
+        Path(map), scen and Path(scen), start, goal, metres
+    )
+    truth = jnp.asarray(allowed_moves(terrain))
+    belief = truth if known else jnp.asarray(allowed_moves(np.ones_like(terrain)))
+
+    def optimal_cost(seed: jax.Array) -> jax.Array:
+        lengths = (
+            scenario.optimal if scen else optimal_lengths(terrain, scenario.starts, scenario.goals)
+        )
+        return jnp.asarray(lengths)[seed]
 
     def allows(moves: jax.Array, state: jax.Array, action: jax.Array) -> jax.Array:
         return (moves[state[0], state[1]].astype(jnp.int32) >> action) & 1 == 1
@@ -38,7 +55,7 @@ def domain(map: Path, scen: Path, known: bool = False) -> cx.Domain:
         return jnp.where(allows(moves, state, action), state + jnp.asarray(MOVES)[action], state)
 
     def cost(params: None, state: jax.Array, action: jax.Array) -> jax.Array:
-        return jnp.where(allows(belief, state, action), jnp.asarray(_LENGTHS)[action], jnp.inf)
+        return jnp.where(allows(belief, state, action), jnp.asarray(LENGTHS)[action], jnp.inf)
 
     def make_trial(seed: jax.Array) -> cx.Trial:
         start, goal = jnp.asarray(scenario.starts)[seed], jnp.asarray(scenario.goals)[seed]
@@ -46,11 +63,13 @@ def domain(map: Path, scen: Path, known: bool = False) -> cx.Domain:
 
     def draw(figure: Any, trial: cx.Trial, moves: cx.Trajectory, _: Mapping[str, float]) -> None:
         axes = figure.subplots()
-        _drawing.draw_cells(
-            axes, ~passable, "#b8bfc7", "walls" + " (not in the model)" * (not known)
-        )
+        unseen = " (not in the model)" * (not known)
+        _drawing.draw_cells(axes, terrain == WALL, "#b8bfc7", f"walls{unseen}")
+        if (terrain == WATER).any():
+            _drawing.draw_cells(axes, terrain == WATER, "#b6e3ff", "water")
         _drawing.draw_route(axes, moves.states, moves.plans, np.asarray(moves.wrong))
         _drawing.mark_goal(axes, trial.goal)
+        _drawing.crop_cells(axes, terrain.shape, np.vstack([moves.states, trial.goal]))
         _drawing.add_legend(axes)
         axes.invert_yaxis()
 
@@ -60,48 +79,23 @@ def domain(map: Path, scen: Path, known: bool = False) -> cx.Domain:
         is_goal=lambda goal, state: (state[0] == goal[0]) & (state[1] == goal[1]),
         heuristic=_octile,
         cost=cost,
-        num_states=passable.size,
-        index=lambda state: state[0] * passable.shape[1] + state[1],
+        num_states=terrain.size,
+        index=lambda state: state[0] * terrain.shape[1] + state[1],
     )
 
-    def agent(
-        build: Callable[..., cx.Agent], deep: bool, expansions: int, **rest: float
-    ) -> cx.Agent:
-        # A wrong move here is a wall, so a value above every possible path proves the goal cut off.
-        longest_path = math.sqrt(2) * passable.size
-        keep_plan = deep or expansions >= passable.size
-        return build(model, expansions, give_up_above=longest_path, keep_plan=keep_plan, **rest)
-
-    paper = {
-        "cmax": partial(agent, cx.cmax, False, expansions=5, penalty=1e9),
-        "rtaa": partial(agent, cx.rtaa, False, expansions=5),
-        "q-learning": partial(cx.q_learning, model, epsilon=0.1),
-        "cmax++": partial(cx.cmaxpp, model, expansions=5),
-        "adaptive": partial(cx.adaptive, model, expansions=5, penalty=1e9, slack=4.0, decay=0.5),
-    }
-    tuned = {"cmax": partial(agent, cx.cmax, True, expansions=128, penalty=1e9)}
     return cx.Domain(
         model=model,
         world_step=lambda world, state, action: (world, step(truth, state, action)),
         make_trial=make_trial,
-        presets={"tuned": tuned, "paper": paper},
-        max_steps=min(max(100_000, 100 * passable.size), 10**9),
+        presets=presets.presets(model, terrain.shape),
+        superseded=presets.superseded(model),
+        max_steps=min(max(100_000, 100 * terrain.size), 10**9),
         num_instances=len(scenario.starts),
-        optimal_cost=lambda seed: jnp.asarray(scenario.optimal)[seed],
+        optimal_cost=optimal_cost,
+        files=others,
+        invalid=invalid,
         draw=draw,
-    ).identified(known, passable, scenario.starts, scenario.goals)
-
-
-def _allowed_moves(passable: np.ndarray) -> jax.Array:
-    """Bit a of each cell: whether move a stays on passable cells and cuts no corner."""
-    width, height = passable.shape
-    padded = np.pad(passable, 1)
-
-    def shifted(dx: int, dy: int) -> np.ndarray:
-        return padded[1 + dx : 1 + dx + width, 1 + dy : 1 + dy + height]
-
-    allowed = [shifted(dx, dy) & shifted(dx, 0) & shifted(0, dy) for dx, dy in MOVES]
-    return jnp.asarray(np.packbits(allowed, axis=0, bitorder="little")[0])
+    ).identified(known, terrain, scenario.starts, scenario.goals)
 
 
 def _octile(goal: jax.Array, state: jax.Array) -> jax.Array:

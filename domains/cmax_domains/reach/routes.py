@@ -18,6 +18,7 @@ from cmax_domains.reach.collisions import Collider
 from cmax_domains.reach.contacts import Contacts
 
 _ENDS, _ROUTES, _ROUNDS, _LOOKS, _WAYPOINTS = 32, 48, 5, 18, 97
+_SLIPPING = 14
 _COLLISION = 300.0
 """What a stride through a known obstacle adds to a route."""
 
@@ -176,7 +177,12 @@ class Router:
             around = poses[:, None] + offsets.T[..., None]
             return arm.linkage.tips(around.reshape(arm.joints, -1)).reshape(3, -1, _ENDS)
 
-        def damped_step(_: jax.Array, poses: jax.Array) -> jax.Array:
+        def damped_step(turn: jax.Array, poses: jax.Array) -> jax.Array:
+            # At first each joint also slips back towards where it is, which drops needless turns.
+            slip = jnp.where(
+                turn < _SLIPPING, agility * np.resize([0.15, 0.05, 0.25, 0.1, 0.0], _ENDS)[None], 0
+            )
+            poses -= jnp.clip(poses - now.state[:, None], -slip, slip)
             tips = tips_around(poses, 0.01 * np.eye(arm.joints + 1, arm.joints, -1))
             columns = (tips[:, 1:] - tips[:, :1]) / 0.01 * agility[None]
             square = (columns[:, None] * columns[None]).sum(axis=2) + (
@@ -201,7 +207,7 @@ class Router:
             best = jnp.where(allowed, gaps, jnp.inf).argmin(axis=0)
             return around[best, :, jnp.arange(_ENDS)].T, gaps[best, jnp.arange(_ENDS)]
 
-        poses = jax.lax.fori_loop(0, 12, damped_step, self._clip(seeds))
+        poses = jax.lax.fori_loop(0, _SLIPPING + 4, damped_step, self._clip(seeds))
         poses = self._on_lattice(now.state, poses)
         poses, gaps = jax.lax.fori_loop(0, 4, best_neighbour, (poses, jnp.zeros(_ENDS)))
         misses = jnp.where(

@@ -28,6 +28,9 @@ def draw(
     points = list(filter(None, (sizes.target, sizes.pusher)))
     paths = [point.at(model, moves.states) for point in points]
     first, last = (_shapes(world, state, moving=True) for state in moves.states[[0, -1]])
+    known = _shapes(model, sizes.start, moving=False)
+    fixed = _shapes(world, sizes.start, moving=False)
+    unseen = [shape for shape in fixed if not any(np.array_equal(shape, other) for other in known)]
     seen = np.vstack([*paths, trial.goal, *first, *last])
     if flat:
         middle, half = (seen.min(axis=0) + seen.max(axis=0)) / 2, 0.7 * np.ptp(seen, axis=0).max()
@@ -36,7 +39,7 @@ def draw(
             xlim=(low[0], high[0]), ylim=(low[1], high[1]), xlabel="x, m", ylabel="y, m", aspect=1
         )
     else:
-        low, high = _drawing.frame_space(axes, seen)
+        low, high = _drawing.frame_space(axes, np.vstack([seen, *unseen]))
 
     def show(shapes: list[np.ndarray], colour: str, alpha: float, label: str) -> None:
         if not flat:
@@ -49,12 +52,6 @@ def draw(
                 axes.fill(*outline.T, color=colour, alpha=alpha, linewidth=0)
             axes.plot([], [], "s", color=colour, alpha=max(alpha, 0.3), label=label)
 
-    known = _shapes(model, sizes.start, moving=False)
-    unseen = [
-        s
-        for s in _shapes(world, sizes.start, moving=False)
-        if not any(np.array_equal(s, k) for k in known)
-    ]
     show(known, _drawing.OBSTACLE, 0.25, "in the model")
     show(unseen, "#9a6700", 0.7, "not in the model")
     radii = [settings[name] for name in ("barrier", "pusher_barrier") if name in settings]

@@ -1,0 +1,116 @@
+"""`cmax drive`: a robot in real time, with a domain's model."""
+
+import contextlib
+import dataclasses
+import inspect
+import json
+import os
+import shlex
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+import tyro
+
+from cmax_jax._arrays import checks
+from cmax_jax._cli import parsing
+from cmax_jax._cli.driver import Session
+from cmax_jax._experiments.machine import use_compilation_cache
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Options:
+    """Drives a robot to its goals. Exits 0 if it reached them all, or after a dry run."""
+
+    command: Annotated[str | None, tyro.conf.arg(metavar="LINE")] = None
+    """A command line that speaks the robot protocol."""
+    adapter: Annotated[str | None, tyro.conf.arg(metavar="MODULE:CLASS")] = None
+    """Or a robot in this process, such as cmax_domains.adapters:Franka or :Ros2."""
+    adapter_options: Annotated[str, tyro.conf.arg(metavar="JSON")] = "{}"
+    """The keywords of that class."""
+    goal: Annotated[tuple[str, ...], tyro.conf.arg(metavar="JSON")] = ()
+    """A goal, or a list of them. May be repeated. By default what the robot names."""
+    agent: str = "cmax"
+    """One of the domain's agents."""
+    preset: str | None = None
+    """By default that of the memory under --out, or else the domain's first."""
+    set: Annotated[tuple[str, ...], tyro.conf.arg(metavar="NAME=VALUE")] = ()
+    """Changes one of the preset's settings."""
+    seed: int = 0
+    """The agent's random seed, and the instance from which the model's params come."""
+    max_steps: int = 300
+    """The most moves for each goal."""
+    timeout: float = 10.0
+    """Seconds that the robot may take over a request."""
+    deadline: float | None = None
+    """Seconds that may pass from a reading to its move."""
+    out: Path | None = None
+    """A folder for the memory and the step log. A later command keeps what was learnt."""
+    dry_run: bool = False
+    """Print the first plan without moving."""
+    traceback: bool = False
+    """Show where an error was raised."""
+
+
+def main(words: Sequence[str]) -> int:
+    """Runs the command."""
+    words, point = _without_point(list(words))
+    options, task = parsing.parse_command(Options, "drive", words)
+    if (options.command is None) == (options.adapter is None):
+        raise ValueError("give either --command or --adapter")
+    checks.check_count("seed", options.seed, least=0)
+    checks.check_count("max_steps", options.max_steps, least=0)
+    checks.check_number("timeout", options.timeout)
+    goals = [_json("goal", text) for text in options.goal] + ([point] if point else [])
+    if not isinstance(keywords := _json("adapter_options", options.adapter_options), dict):
+        raise ValueError(f"adapter_options must be a JSON object, got {options.adapter_options}")
+    if goals and "goal" in inspect.signature(parsing.find_domain(task.name)).parameters:
+        task = dataclasses.replace(task, flags=(*task.flags, "--goal", *_first_point(goals[0])))
+    use_compilation_cache()
+    with contextlib.redirect_stdout(sys.stderr):
+        domain = task.build()[1]
+        print(domain.about, end="\n" * bool(domain.about))
+    return Session(
+        name=task.name,
+        domain=domain,
+        adapter=options.adapter,
+        adapter_options=keywords,
+        command=None if options.command is None else split_command(options.command),
+        goals=goals,
+        changes=parsing.changes(options.set, None, None),
+        **{name: getattr(options, name) for name in _AS_GIVEN},
+    ).run()
+
+
+_AS_GIVEN = "agent", "preset", "seed", "max_steps", "timeout", "deadline", "out", "dry_run"
+
+
+def split_command(line: str) -> list[str]:
+    """Into words, as the system's shell would."""
+    return shlex.split(line.replace("\\", "\\\\") if os.name == "nt" else line)
+
+
+def _json(name: str, text: str) -> Any:
+    try:
+        return json.loads(text)
+    except (RecursionError, ValueError) as error:
+        raise ValueError(f"{name} must be JSON, got {text!r:.80}: {error}") from None
+
+
+def _without_point(words: list[str]) -> tuple[list[str], list[float] | None]:
+    """Takes out `--goal X Y Z`, which is how `cmax run` has a goal that is a domain's flag."""
+    for at in (at for at, word in enumerate(words) if word == "--goal"):
+        numbers = []
+        with contextlib.suppress(ValueError):
+            for word in words[at + 1 :]:
+                numbers.append(float(word))
+        if len(numbers) > 1:
+            return words[:at] + words[at + 1 + len(numbers) :], numbers
+    return words, None
+
+
+def _first_point(goal: Any) -> list[str]:
+    while isinstance(goal, list) and goal and isinstance(goal[0], list):
+        goal = goal[0]
+    return list(map(str, goal if isinstance(goal, list) else [goal]))

@@ -1,0 +1,91 @@
+"""ROS occupancy maps: a YAML file that names an image."""
+
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import yaml
+from PIL import Image
+
+from cmax_domains._text import read_text
+from cmax_domains.maps.files import LAND, MAX_SIDE, WALL
+
+_MAX_YAML_BYTES = 2**16
+
+
+class OccupancyMap(NamedTuple):
+    """Cell (0, 0) is the image's top left pixel. What is unknown is a wall."""
+
+    terrain: np.ndarray
+    image: Path
+    resolution: float
+    origin: tuple[float, ...]  # x, y and yaw of the bottom left corner
+
+    def cell(self, point: tuple[float, float]) -> tuple[int, int]:
+        """The one that has a point of the map's frame, in metres."""
+        x, y, yaw = self.origin
+        local = (
+            complex(point[0] - x, point[1] - y)
+            * complex(math.cos(yaw), -math.sin(yaw))
+            / self.resolution
+        )
+        return math.floor(local.real + 1e-9), self.terrain.shape[1] - 1 - math.floor(
+            local.imag + 1e-9
+        )
+
+
+def read_occupancy(path: Path) -> OccupancyMap:
+    """As ROS's map server reads it."""
+    try:
+        entries = yaml.safe_load(read_text(path, _MAX_YAML_BYTES).replace("\t", " "))
+    except (RecursionError, yaml.YAMLError) as error:
+        raise ValueError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from error
+    entries = (
+        {str(key).lower(): value for key, value in entries.items()}
+        if isinstance(entries, dict)
+        else {}
+    )
+    if missing := [key for key in ("image", "resolution", "free_thresh") if key not in entries]:
+        raise ValueError(f"{path}: an occupancy map needs {missing[0]!r}")
+    try:
+        resolution, free, negate = (
+            float(entries.get(key, 0)) for key in ("resolution", "free_thresh", "negate")
+        )
+        origin = tuple(map(float, entries.get("origin", (0, 0, 0))))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            f"{path}: resolution, origin, negate and free_thresh must be numbers"
+        ) from error
+    if not (
+        0 < resolution < math.inf
+        and 0 <= free <= 1
+        and len(origin) == 3
+        and np.isfinite(origin).all()
+    ):
+        raise ValueError(
+            f"{path}: it needs a positive resolution, a free_thresh from 0 to 1, and an origin of three numbers"
+        )
+    if (mode := str(entries.get("mode", "trinary")).lower()) not in ("trinary", "scale", "raw"):
+        raise ValueError(f"{path}: mode must be trinary, scale or raw, got {mode!r}")
+    image = path.parent / str(entries["image"]).replace("\\", "/")
+    if not image.is_file():  # savers write an absolute path, and maps are then moved
+        image = path.parent / image.name
+    shade, opaque = _pixels(image, path)
+    occupied = shade * 255 / 100 if mode == "raw" else shade if negate else 1 - shade
+    terrain = np.where(opaque & (occupied < free), LAND, WALL).astype(np.uint8).T
+    return OccupancyMap(terrain, image, resolution, origin)
+
+
+def _pixels(image: Path, path: Path) -> tuple[np.ndarray, np.ndarray]:
+    """The shade of each from 0 to 1, and whether it is opaque."""
+    try:
+        with Image.open(image) as opened:
+            if max(opened.size) > MAX_SIDE:
+                raise ValueError(f"a side must be at most {MAX_SIDE}, found {max(opened.size)}")
+            if opened.mode.startswith("I"):
+                return np.array(opened) / 65535, np.array(True)
+            pixels = np.array(opened.convert("RGBA"))
+    except (OSError, SyntaxError, ValueError, Image.DecompressionBombError) as error:
+        raise ValueError(f"{path}: cannot read its image {image}: {error}") from error
+    return pixels[..., :3].mean(axis=-1) / 255, pixels[..., 3] == 255

@@ -1,0 +1,135 @@
+"""`make hardware` runs these against an installed wheel, in a network that has only loopback."""
+
+import contextlib
+import itertools
+import json
+import re
+import signal
+import subprocess
+import sys
+from pathlib import Path
+
+import mujoco
+import numpy as np
+import psutil
+import pytest
+
+franky_sim = pytest.importorskip("franky_sim")
+if [name for name, link in psutil.net_if_stats().items() if link.isup] != ["lo"]:
+    pytest.skip("needs a network namespace with only loopback", allow_module_level=True)
+
+ROBOTS = Path(__file__).parents[2] / "scripts" / "robots"
+ASSETS = Path(franky_sim.__file__).with_name("assets")
+HOME = [0, -0.785, 0, -2.356, 0, 1.571, 0.785]
+PILLAR = {"pos": [0.55, 0, 0.25], "size": [0.05, 0.05, 0.25]}
+DEAD = "fr3_joint3"
+FRANKA = "Franka", {"host": "127.0.0.1", "realtime": False, "dynamics": 0.4, "stale": 2}
+ROS = "Ros2", {"speed": 1.0, "stale": 1}
+
+
+def scene(path, *boxes):
+    spec = mujoco.MjSpec.from_file(str(ASSETS / "fr3.xml"))
+    spec.meshdir = str(ASSETS / "meshes")
+    spec.worldbody.add_geom(name="floor", type=mujoco.mjtGeom.mjGEOM_PLANE, size=[2, 2, 0.1])
+    for box in boxes:
+        spec.worldbody.add_geom(type=mujoco.mjtGeom.mjGEOM_BOX, **box)
+    spec.compile()
+    path.write_text(spec.to_xml())
+    return path
+
+
+@contextlib.contextmanager
+def simulator(script, *words):
+    command = [sys.executable, ROBOTS / script, *map(str, words)]
+    with subprocess.Popen(
+        command, stdin=subprocess.PIPE, stdout=subprocess.PIPE, text=True
+    ) as child:
+        try:
+            assert "ready\n" in iter(child.stdout.readline, "")
+            yield child
+        finally:
+            child.kill()
+
+
+def arm_for(adapter, folder):
+    if adapter is FRANKA:
+        return simulator("franka_sim.py")
+    return simulator("ros2_arm.py", scene(folder / "world.xml", PILLAR), "--start", *HOME)
+
+
+def driver(folder, adapter, goals):
+    name, options = adapter
+    command = [
+        Path(sys.executable).with_name("cmax"),
+        "drive",
+        "reach",
+        "--tip",
+        "hand",
+        "--out",
+        "out",
+    ]
+    command += ["--robot", scene(folder / "model.xml"), "--goal", json.dumps(goals)]
+    command += [
+        "--adapter",
+        f"cmax_domains.adapters:{name}",
+        "--adapter-options",
+        json.dumps(options),
+    ]
+    return subprocess.Popen(
+        command, cwd=folder, stdout=subprocess.PIPE, stderr=subprocess.STDOUT, text=True
+    )
+
+
+def goals_on_alternate_sides():
+    random = np.random.default_rng(0)
+    points = random.uniform([0.3, 0.2, 0.25], [0.55, 0.4, 0.55], (10, 3))
+    return (points * [[1, (-1) ** number, 1] for number in range(10)]).round(3).tolist()
+
+
+@pytest.mark.parametrize("adapter", [FRANKA, ROS], ids=lambda adapter: adapter[0])
+def test_ten_goals_with_one_memory_and_a_joint_that_dies(tmp_path, adapter):
+    goals, text = goals_on_alternate_sides(), ""
+    with arm_for(adapter, tmp_path) as robot, driver(tmp_path, adapter, goals) as process:
+        for line in process.stdout:
+            text += line
+            if line.startswith("Goal 3 of"):
+                print(DEAD, file=robot.stdin, flush=True)
+    print(re.sub(r"\d+: action.*\n", "", text), text.count("surprise"), "wrong moves")
+    assert int(re.search(r"Reached (\d+) of 10", text)[1]) >= 9
+
+    runs, model = [], mujoco.MjModel.from_xml_path(str(tmp_path / "model.xml"))
+    for event in map(json.loads, (tmp_path / "out" / "steps.jsonl").read_text().splitlines()):
+        runs += [[]] * (event["event"] == "start")
+        runs[-1] += [event] * (event["event"] == "step")
+    data = mujoco.MjData(model)
+    arrived = 0
+    for goal, following in zip(goals, runs[1:], strict=False):
+        data.qpos[:7] = following[0]["state"]
+        mujoco.mj_kinematics(model, data)
+        arrived += np.linalg.norm(data.body("hand").xpos - goal) < 0.042
+    assert arrived >= 8
+    later = [step for run in runs[3:] for step in run]
+    assert np.ptp([step["state"][2] for step in later]) < 0.01
+    assert later[-1]["number"] > sum(map(len, runs[:9])) - 1
+    refused = [
+        a["action"] // 2 for run in runs for a, b in itertools.pairwise(run) if b["surprised"]
+    ]
+    assert 2 in refused
+    assert adapter is FRANKA or {*refused} - {2}, "the pillar was never met"
+
+
+@pytest.mark.parametrize("trouble", ["mute", "freeze", "stopped"])
+def test_stale_readings_are_a_fault(tmp_path, trouble):
+    adapter = FRANKA if trouble == "stopped" else ROS
+    with (
+        arm_for(adapter, tmp_path) as robot,
+        driver(tmp_path, adapter, goals_on_alternate_sides()) as process,
+    ):
+        assert any(line.startswith("1: action") for line in iter(process.stdout.readline, ""))
+        if adapter is FRANKA:
+            robot.send_signal(signal.SIGSTOP)
+        else:
+            print(trouble, file=robot.stdin, flush=True)
+        text = process.communicate(timeout=60)[0]
+    assert (process.returncode, "fault" in text, "3: action" in text) == (3, True, False), text
+    assert adapter is FRANKA or "no fresh reading" in text
