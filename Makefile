@@ -28,6 +28,7 @@ test-slow: $(INSTALLED)
 
 test-all: test test-slow examples gpu-check robots hardware
 	CMAX_TEST_CASES=2000 $(PYTEST) tests/arrays/test_random_models.py
+	CMAX_TEST_KILLS=50 $(PYTEST) tests/robot/test_real_time.py -k killed
 
 # The worlds of the examples are no dependencies of the library, so they get an environment apart.
 .venv-examples/.installed: pyproject.toml examples/requirements.txt
@@ -81,3 +82,22 @@ hardware: .venv-hardware/.installed
 	.venv-hardware/bin/python -m pip install --quiet --no-deps --force-reinstall .
 	unshare --user --map-root-user --net sh -c 'ip link set lo up && \
 		.venv-hardware/bin/pytest --noconftest -rP tests/hardware'
+
+# Each peer has an environment of its own. MAPS is a folder of Moving AI's files, and ROBOTS is
+# the folder `robots` of example-robot-data.
+PEER_mppi := torch==2.13.0 pytorch-mppi==0.9.1
+PEER_ompl := ompl==2.0.1
+PEER_dstar := roboticstoolbox-python==1.5.0
+FLAGS_ompl = --robot $(ROBOTS)/panda_description/urdf/panda.urdf --tip panda_hand_tcp
+FLAGS_dstar = --data $(MAPS)
+
+.PRECIOUS: .venv-peer-%/.installed
+.venv-peer-%/.installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable . $(PEER_$*)
+	touch $@
+
+peer-%: .venv-peer-%/.installed
+	$(<D)/bin/python scripts/peers/with_$*.py $(FLAGS_$*)
+
+peers: peer-mppi peer-ompl peer-dstar

@@ -89,9 +89,7 @@ def _notes(options: Options, runs: dict[str, Run]) -> list[str]:
     notes, first = [], next(iter(runs.values()))
     if len({run.preset for run in runs.values()}) > 1:
         which = ", ".join(f"{run.agent} has {run.preset}" for run in runs.values())
-        notes.append(
-            f"The presets differ ({which}), so this compares their settings too. --preset gives all the same."
-        )
+        notes.append(f"The presets differ ({which}), so this compares their settings too.")
     for name, value in parsing.changes(
         options.set, options.expansions, first.domain.model.num_states
     ).items():

@@ -58,7 +58,7 @@ class Selection:
             yield Executor(self.machine, progress, hosts, regret=self.regret, **wanted)  # type: ignore[arg-type]
 
     def plan(self, task: parsing.Task, varied: Iterable[str] = (), only_known: bool = False) -> Run:
-        """The run. `varied` settings will change, and `only_known` skips those that the agent lacks."""
+        """The run. `varied` settings will change; `only_known` skips any that the agent lacks."""
         stored = stored_settings(self.out)
         options, domain = task.build()
         if stored and (former := _former(task, options, domain, stored["options"])):
@@ -96,7 +96,7 @@ class Selection:
 def _former(
     task: parsing.Task, options: dict[str, Any], domain: Domain, stored: Sequence[str]
 ) -> dict[str, Any]:
-    """What a stored run had for the arguments that were added since, and that the user left alone."""
+    """What a stored run had for arguments that were added since, and that the user left out."""
     return {
         name: value
         for name, value in domain.former_options.items()

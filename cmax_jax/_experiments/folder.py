@@ -36,7 +36,7 @@ class RunFolder:
             raise ValueError(f"out folder {path} holds results but no run.json: choose another")
 
     def create(self) -> None:
-        """Records the settings, or what has changed since an earlier run: its seeds and its device."""
+        """Records the settings, or what has changed since an earlier run: seeds and device."""
         (self.path / "chunks").mkdir(parents=True, exist_ok=True)
         fresh = {
             "format": FORMAT,
@@ -50,11 +50,11 @@ class RunFolder:
             "settings": manifest["settings"] | {"seeds": self._settings["seeds"]}
         }
         devices = manifest.get("devices") or [manifest.get("versions", {}).get("backend", "cpu")]
-        if not {_device(), jax.default_backend()} & {*devices}:
+        if not {_device(), _device().split()[0]} & {*devices}:
             manifest["devices"] = [*devices, _device()]
             warnings.warn(
-                f"{self.path} was begun on {devices[0]} and continues on {_device()}, where rounding "
-                "can differ; run.json notes both",
+                f"{self.path} was begun on {devices[0]} and continues on {_device()}, where "
+                "rounding can differ; run.json notes both",
                 stacklevel=1,
             )
         if manifest != earlier:

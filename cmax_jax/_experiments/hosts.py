@@ -67,7 +67,7 @@ class Hosts:
                 raise HostFailed(failure) from None
 
     def finish_share(self) -> None:
-        """Says that this host's share of a run is on the disk. The first waits for all the others."""
+        """Says that this host's share of a run is on the disk. The first waits for the others."""
         self._runs += 1
         if self.number:
             self._send(done=self._runs)

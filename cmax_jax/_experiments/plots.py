@@ -68,24 +68,38 @@ def paired(tables: Mapping[str, np.ndarray]) -> bytes:
 
 
 def learning_curves(tables: Mapping[str, np.ndarray], repeats: int) -> bytes:
-    """The cost of each repetition, among the trials that finished it."""
+    """The cost of each repetition, among the trials that finished it.
+
+    Where the optimum is known it is taken off, since instances differ by more than an agent learns.
+    """
     figure = Figure(figsize=(7, 4), layout="constrained")
     axes, times = figure.subplots(), np.arange(1, repeats + 1)
+    known = all(
+        "optimal_cost" in (t.dtype.names or ()) and np.isfinite(t["optimal_cost"]).all()
+        for t in tables.values()
+    )
     for label, table in tables.items():
-        costs = [Estimate.of(table[c][np.isfinite(table[c])]) for c in cost_columns(repeats)]
+        columns = [
+            table[c] - (table["optimal_cost"] / repeats if known else 0)
+            for c in cost_columns(repeats)
+        ]
+        costs = [Estimate.of(column[np.isfinite(column)]) for column in columns]
         means, margins = np.array([(cost.mean, cost.margin) for cost in costs], float).T
-        finished = np.isfinite(table[cost_columns(repeats)[-1]]).sum()
+        finished = np.isfinite(columns[-1]).sum()
         axes.plot(times, means, ".-", label=f"{label}: {finished} of {len(table)} finish all")
         axes.fill_between(
-            times, np.maximum(means - margins, means / 10), means + margins, alpha=0.2
+            times,
+            np.maximum(means - margins, 0 if known else means / 10),
+            means + margins,
+            alpha=0.2,
         )
-    table = next(iter(tables.values()))
-    if "optimal_cost" in (table.dtype.names or ()):
-        optimal = table["optimal_cost"].mean() / repeats
-        axes.axhline(optimal, color="black", linestyle=":", label="true optimum")
-    if axes.dataLim.y0 > 0 and axes.dataLim.y1 > 10 * axes.dataLim.y0:
-        axes.set_yscale("log")
-    axes.set(xlabel="repetition", ylabel="cost, with 95% confidence interval")
+    if axes.dataLim.y1 > 10 * max(axes.dataLim.y0, 3):
+        axes.set_yscale("symlog", linthresh=1)
+        axes.yaxis.set_major_formatter("{x:g}")
+    if known:
+        axes.set_ylim(bottom=-0.05)
+    what = "cost above the optimum" if known else "cost"
+    axes.set(xlabel="repetition", ylabel=f"{what}, with 95% confidence interval")
     axes.locator_params(axis="x", integer=True)
     axes.grid(alpha=0.3)
     axes.legend()

@@ -39,7 +39,7 @@ class Step:
         plan: The states that the agent expects next.
         value: g + V of the best leaf.
         surprised: Whether the previous move ended somewhere other than the model said.
-        latency: Seconds from the reading until now. Only the log and the callback are still to come.
+        latency: Seconds from the reading until now. The log and the callback are still to come.
     """
 
     number: int

@@ -40,7 +40,7 @@ def from_format_1(stored: dict[str, Any], blank: dict[str, Any]) -> dict[str, An
 
 
 def taken_over(old: Memory, blank: Memory) -> Memory:
-    """What a predecessor learnt, in its successor's memory. The cache and a kept plan stay behind."""
+    """What a predecessor learnt, in its successor's memory. The cache and the plan are left."""
     known = dict(jax.tree.leaves_with_path(old.learnt, _is_whole))
 
     def successor(path: Any, fresh: Any) -> Any:

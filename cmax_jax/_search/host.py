@@ -57,7 +57,7 @@ class _Bridge:
         with self._lock:
             found = self._results(structure, rows)
         results, first = [], 0
-        for leaf in leaves[: states.num_leaves]:
+        for leaf in leaves[: len(jax.tree.leaves(arguments[0]))]:
             last = first + leaf.nbytes // count
             results.append(found[:, first:last].copy().view(leaf.dtype).reshape(leaf.shape))
             first = last
@@ -84,8 +84,8 @@ def _as_bytes(leaves: list[np.ndarray]) -> np.ndarray:
 
 
 def _checked(result: PyTree, like: PyTree) -> list[np.ndarray]:
-    wanted, structure = jax.tree.flatten(like)
-    leaves = [np.asarray(leaf) for leaf in structure.flatten_up_to(result)]
+    wanted = jax.tree.leaves(like)
+    leaves = jax.tree.leaves(jax.tree.map(lambda _, found: np.asarray(found), like, result))
     for leaf, other in zip(leaves, wanted, strict=True):
         if leaf.shape != other.shape:
             raise ValueError(f"simulate must return the shape {other.shape}, got {leaf.shape}")

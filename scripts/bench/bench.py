@@ -1,6 +1,7 @@
 """Prints speed and memory as ratios from one run. Needs Linux, a C++ compiler and an idle machine.
 
-Name sections to run only those: icy, cores, pushing, scale, search, latency, release, gpu.
+Name sections to run only those: icy, cores, pushing, scale, search, latency, reach, scene, robot,
+release, gpu.
 """
 
 import itertools
@@ -8,6 +9,7 @@ import json
 import os
 import subprocess
 import sys
+import time
 from pathlib import Path
 from typing import Any
 
@@ -111,6 +113,45 @@ def latency() -> None:
         show(f"{name}, {preset}", f"{times}, {drift}, {r['bytes'] / 1e6:.3g} MB a lane", r)
 
 
+def reach() -> None:
+    """A decision for an arm."""
+    r = measure("reach_latency")
+    show("reach", f"median {1e3 * r['median']:.1f} ms, p99 {1e3 * r['p99']:.1f} ms", r)
+
+
+def scene() -> None:
+    """The whole of a command that makes one move, with each engine and nothing stored."""
+    model, world = (
+        str(ROOT / "examples" / "scenes" / name) for name in ("can.xml", "can_world.xml")
+    )
+    words = ["-m", "cmax_jax", "run", "scene", "--model", model, "--world", world, "--body", "can"]
+    words += "--goal 0.25 0 0.025 --seeds 1 --max-steps 1 --json --engine".split()
+    results, seconds = [], []
+    for engine in ("mujoco", "mjx"):
+        began = time.perf_counter()
+        result = child([*words, engine])
+        seconds.append(time.perf_counter() - began)
+        results.append(result | {"compile": result["compile_seconds"]})
+    show(
+        "scene, first move",
+        f"{seconds[0] / seconds[1]:.2f}x MJX: {seconds[0]:.1f} s against {seconds[1]:.1f}",
+        *results,
+    )
+
+
+def robot() -> None:
+    """The wait that a robot measures, beside the latency that is reported."""
+    r = measure("robot_waits", cores=2)
+    print(f"A checkpoint of {r['bytes'] / 1e6:.0f} MB takes {1e3 * r['saving']:.0f} ms to write")
+    for kind in ("median", "mean", "p99"):
+        kept, reported, plain = (
+            1e3 * r[f"{name}_{kind}"] for name in ("kept", "kept_reported", "plain")
+        )
+        print(
+            f"{'Wait, ' + kind:<26}{kept:.2f} ms with it, reported as {reported:.2f}; {plain:.2f} without"
+        )
+
+
 def gpu() -> None:
     """The command line on this machine's accelerators, if it has any, beside all its cores."""
     asked = "import jax; print(jax.default_backend())"
@@ -164,7 +205,19 @@ def release() -> None:
 if __name__ == "__main__":
     sections = {
         section.__name__: section
-        for section in (icy, cores, pushing, scale, search, latency, release, gpu)
+        for section in (
+            icy,
+            cores,
+            pushing,
+            scale,
+            search,
+            latency,
+            reach,
+            scene,
+            robot,
+            release,
+            gpu,
+        )
     }
     if unknown := set(sys.argv[1:]) - set(sections):
         sys.exit(f"unknown section {min(unknown)!r}: choose from {', '.join(sections)}")

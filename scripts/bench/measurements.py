@@ -5,6 +5,7 @@ import functools
 import importlib
 import itertools
 import json
+import os
 import subprocess
 import sys
 import tempfile
@@ -189,6 +190,57 @@ def latency(name: str, preset: str) -> dict[str, float]:
         "bytes": size,
         "compile": compile_seconds,
     }
+
+
+def reach_latency() -> dict[str, float]:
+    """A decision of `reach` over 1,000 moves among 3 boxes. CMAX_BENCH_ARM is FILE:TIP."""
+    from cmax_domains import reach
+
+    sys.path.append(str(Path(__file__).parents[1] / "peers"))
+    harness = importlib.import_module("harness")
+    file, _, tip = os.environ.get("CMAX_BENCH_ARM", "").rpartition(":")
+    domain = reach.domain(Path(file), tip, hidden=3) if file else reach.domain(hidden=3)
+    controller, seeds, times = harness.ours(domain), itertools.count(FIRST_SEED), list[float]()
+    _, compile_seconds = timed(lambda: harness.run(domain, controller, [0], 2)[0].moves)
+    while len(times) < 1000:
+        times += harness.run(domain, controller, [next(seeds)], 400)[0].seconds
+    median, slow = np.percentile(times, [50, 99])
+    return {"median": median, "p99": slow, "compile": compile_seconds}
+
+
+def robot_waits() -> dict[str, float]:
+    """What a robot in a child process waits for a move, with a checkpoint and without."""
+    model = cx.Model(2, lambda p, s, a: s + 1, lambda g, s: s >= g, lambda g, s: g - s)
+    agent, found = cx.cmax(model, capacity=2**19), dict[str, list[np.ndarray]]()
+    memory = agent.init(jax.random.key(0), 0, 300)
+    with tempfile.TemporaryDirectory() as folder:
+        waits, saved = Path(folder, "waits"), Path(folder, "memory")
+        command = [sys.executable, str(Path(__file__).with_name("waiting_robot.py")), str(waits)]
+        for name in ("plain", "kept") * 3:
+            saved.unlink(missing_ok=True)
+            with cx.ProcessRobot(command) as robot:
+                report = cx.execute(
+                    agent,
+                    robot,
+                    memory,
+                    timeout=5,
+                    checkpoint=saved if name == "kept" else None,
+                    log=Path(folder, "log"),
+                )
+            found.setdefault(name, []).append(np.array(json.loads(waits.read_text())))
+            found.setdefault(f"{name}_reported", []).append(report.latencies[:-1])
+        size, saving = saved.stat().st_size, timed(cx.save_memory, saved, agent, report.memory)[1]
+    statistics = {
+        "median": np.median,
+        "mean": np.mean,
+        "p99": functools.partial(np.percentile, q=99),
+    }
+    figures = {
+        f"{name}_{kind}": how(np.concatenate(times))
+        for name, times in found.items()
+        for kind, how in statistics.items()
+    }  # type: ignore[operator]
+    return figures | {"bytes": size, "saving": saving, "compile": 0}
 
 
 def _example_map() -> cx.Domain:

@@ -15,4 +15,5 @@ if __name__ == "__main__":
             server.run_async()
             print("ready", flush=True)
             for name in sys.stdin:
-                simulator.model.joint(f"robot0_{name.strip()}").armature[:] = 1e9
+                joint = simulator.model.joint(f"robot0_{name.strip()}")
+                joint.armature[:], joint.damping[:] = 1e6, 1e8

@@ -5,6 +5,7 @@ joint, `mute` ends the readings, and `freeze` repeats the last. The end of the i
 """
 
 import argparse
+import itertools
 import queue
 import sys
 import threading
@@ -66,9 +67,12 @@ def main() -> None:
         np.random.default_rng(0),
         queue.SimpleQueue[str](),
     )
-    threading.Thread(
-        target=lambda: [*map(orders.put, sys.stdin), orders.put("end")], daemon=True
-    ).start()
+
+    def listen() -> None:
+        for line in itertools.chain(sys.stdin, ["end"]):
+            orders.put(line)
+
+    threading.Thread(target=listen, daemon=True).start()
     rclpy.init(args=[])
     node = rclpy.create_node("mujoco_arm")
     node.create_subscription(
@@ -95,7 +99,8 @@ def main() -> None:
         if order in ("mute", "freeze", "end"):
             mode = order
         elif order:
-            arm.model.joint(order).armature[:] = 1e9
+            joint = arm.model.joint(order)
+            joint.armature[:], joint.damping[:] = 1e6, 1e8
     node.destroy_node()
     rclpy.shutdown()
 

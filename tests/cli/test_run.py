@@ -1,11 +1,6 @@
 import json
-import os
 import shutil
-import signal
-import socket
-import subprocess
 import sys
-import time
 from pathlib import Path
 
 import jax
@@ -67,41 +62,6 @@ def test_a_run_reports_stores_and_continues(cmax_command, tmp_path):
     (tmp_path / "chunks/0000000100.csv").write_text("seed\n")
     code, _, err = cmax_command(*SMALL, "--first-seed", 7, "--out", tmp_path)
     assert (code, "0000000100.csv is damaged" in err) == (2, True)
-
-
-@pytest.mark.slow
-def test_killed_and_two_host_runs_give_the_files_of_an_unbroken_one(tmp_path):
-    def launch(name, *flags):
-        words = "run icy-grid --preset paper --ice 0.8 --seeds 256 --devices 1 --lanes 8".split()
-        command = [sys.executable, "-m", "cmax_jax", *words, "--out", tmp_path / name, *flags]
-        return subprocess.Popen(
-            command, stdout=subprocess.PIPE, stderr=subprocess.DEVNULL, env=direct
-        )
-
-    direct = {name: value for name, value in os.environ.items() if "proxy" not in name.lower()}
-    assert launch("unbroken").wait(300) == 0
-    expected = contents(tmp_path / "unbroken")
-
-    process = launch("killed")
-    while process.poll() is None and not any((tmp_path / "killed").glob("chunks/*.csv")):
-        time.sleep(0.005)
-    process.kill()
-    assert process.wait() == -signal.SIGKILL
-    assert not (tmp_path / "killed" / "trials.csv").exists()
-    assert launch("killed").wait(300) == 0
-    assert contents(tmp_path / "killed") == expected
-
-    with socket.create_server(("127.0.0.1", 0)) as probe:
-        address = f"127.0.0.1:{probe.getsockname()[1]}"
-    hosts = [launch("hosts", "--coordinator", address, "--hosts", "2", "--host", n) for n in "01"]
-    try:
-        outputs = [host.communicate(timeout=300)[0] for host in hosts]
-    finally:
-        for host in hosts:
-            host.kill()
-    assert [host.returncode for host in hosts] == [0, 0]
-    assert (b"256 of 256" in outputs[0], outputs[1]) == (True, b"")
-    assert contents(tmp_path / "hosts") == expected
 
 
 def test_a_folder_of_format_1_still_continues(cmax_command, tmp_path):

@@ -1,10 +1,21 @@
 import json
+import lzma
 import math
+import shutil
 
+import jax
 import numpy as np
 import pytest
+from PIL import Image
 
+import cmax_jax as cx
+from cmax_domains import maps
 from cmax_domains.maps.files import read_map, read_scenario
+from cmax_domains.maps.occupancy import read_occupancy
+from scripts.peers.generated_maps import KINDS, write_map
+from scripts.peers.replanner import MOVES, replanner
+from tests.robot.test_saving import FIXTURES
+from tests.robot_files import write
 
 MAP = "type octile\nheight 4\nwidth 6\nmap\n..@..T\n.G@S.@\n...O@.\nW....@\n"
 PROBLEMS = [
@@ -73,9 +84,6 @@ def test_files_read_the_same_however_they_were_saved(files, change, encoding):
         ("version 1", "version 2", "a.scen:1: expected 'version 1'"),
         (SCENARIO, "version 1\n", "a.scen:1: the file ends before its first problem"),
         ("my map 2.map\t6\t4\t0\t0\t3\t0\t9", "m\t6\t4\t0", "a.scen:5: expected 9 columns"),
-        ("6\t4\t1\t1", "7\t4\t1\t1", "a.scen:3: the problem's size is 7 by 4"),
-        ("4\t1\t1\t1", "4\t2\t1\t1", "a.scen:3: the start (2, 1) is blocked"),
-        ("3\t0\t9", "3\t-1\t9", "a.scen:5: the goal (3, -1) is off the map"),
         ("3\t0\t9", "3\t0\tnan", "a.scen:5: the optimal length"),
     ],
 )
@@ -101,3 +109,149 @@ def test_a_known_map_gives_the_published_lengths(outside_data, cmax_command):
     _, out, _ = cmax_command("run", "map", "--map", path, "--scen", f"{path}.scen", *flags)
     published = np.loadtxt(f"{path}.scen", skiprows=1, usecols=8)
     np.testing.assert_allclose([t["cost"] for t in json.loads(out)["trials"]], published, rtol=1e-5)
+
+
+def small(*rows):
+    return f"type octile\nheight {len(rows)}\nwidth {len(rows[0])}\nmap\n" + "\n".join(rows)
+
+
+PLAIN = small(".....", ".@@@.", ".....")
+
+
+@pytest.fixture
+def run_map(files, cmax_command):
+    def run(grid, *rows):
+        paths = files(grid, "version 1\n" + "".join(f"0 {row}\n" for row in rows))
+        flags = "--known", "--regret", "--json", "--devices", 1
+        code, out, err = cmax_command("run", "map", "--map", paths[0], "--scen", paths[1], *flags)
+        assert code == 0, err
+        return json.loads(out), err
+
+    return run
+
+
+def test_water_is_crossed_only_from_water_and_rows_that_cannot_run_get_a_status(run_map):
+    rows = ["5 3 0 0 4 2 5.41421356", "5 3 2 0 4 1 2.41421356", "5 3 0 0 4 0 4", "5 3 0 0 4 2 0"]
+    rows += ["5 3 0 2 1 0 3", "5 3 0 0 5 0 5", "6 3 0 0 1 0 1"]
+    report, _ = run_map(
+        small("E.WWW", "S.WWW", "@...E"),
+        *(f"maps/A.map {row}" for row in rows),
+        "b.map 5 3 0 0 1 0 1",
+    )
+    trials = report["trials"]
+    assert [trial["status"] for trial in trials] == [
+        "goal",
+        "goal",
+        "no_path",
+        "goal",
+        *["invalid"] * 4,
+    ]
+    assert [trial["cost"] for trial in trials[:2]] == pytest.approx([4 + 2**0.5, 1 + 2**0.5])
+    assert (trials[3]["optimal_cost"], report["summary"]["regret"]["mean"]) == (
+        None,
+        pytest.approx(0, abs=1e-6),
+    )
+    reasons = [
+        "6: the start (0, 2) is blocked",
+        "is off the map",
+        "size is 6 by 3",
+        "names another map",
+    ]
+    assert [
+        reason in trial["reason"] for reason, trial in zip(reasons, trials[4:], strict=True)
+    ] == [True] * 4
+
+
+@pytest.mark.parametrize(
+    ("row", "message", "cost", "optimal"),
+    [
+        (
+            "other.map 5 3 0 0 4 2 4.82842712",
+            "names another map, 'other', and not a.map; its lengths",
+            6,
+            None,
+        ),
+        ("renamed.map 5 3 0 0 4 2 6", "names another map", 6, 6),
+        ("a.map 10 6 0 0 9 0 9", "the map is scaled from 5 by 3", 9, 9),
+    ],
+)
+def test_a_scenario_for_another_map_or_size_claims_regret_only_if_its_lengths_fit(
+    row, message, cost, optimal, run_map
+):
+    report, err = run_map(PLAIN, row)
+    assert (message in err, report["trials"][0]["cost"], report["trials"][0]["optimal_cost"]) == (
+        True,
+        cost,
+        optimal,
+    )
+
+
+def test_an_occupancy_map_runs_from_a_start_to_a_goal(tmp_path, cmax_command):
+    shades = np.array([[254] * 5, [254, 0, 0, 205, 254], [254, 254, 254, 254, 255]], np.uint8)
+    entries = (
+        "resolution: 0.5\r\norigin: [-1, 2, 0]\r\noccupied_thresh: 0.65\r\nfree_thresh: 0.196\r\n"
+    )
+    for name, pixels, more in (
+        ("a.png", 255 - shades, "negate: 1"),
+        ("a.pgm", shades, "negate: 0"),
+    ):
+        Image.fromarray(pixels).save(tmp_path / name)
+        path = write(tmp_path, {"room.yaml": f"image: /moved/{name}\r\n{entries}{more}"}, "utf-16")
+        np.testing.assert_array_equal(read_occupancy(path).terrain.T, shades > 250)
+    words = "run", "map", "--map", path, "--json", "--record", "--regret", "--devices", 1
+    code, out, _ = cmax_command(*words, "--start", -0.9, 3.4, "--goal", 1.2, 2.1, "--metres")
+    (trial,) = json.loads(out)["trials"]
+    assert (code, trial["states"][0], trial["states"][-1], trial["optimal_cost"]) == (
+        0,
+        [0, 0],
+        [4, 2],
+        6,
+    )
+    assert "the goal (3, 1) is blocked" in cmax_command(*words, "--start", 0, 0, "--goal", 3, 1)[2]
+    assert "both --start and --goal" in cmax_command(*words, "--start", 0, 0)[2]
+
+
+def replanner_steps(passable, here, goal):
+    actions, steps = replanner(passable.shape, here, goal), 0
+    while here != goal:
+        (x, y), (dx, dy) = here, MOVES[actions.send(here if steps else None)]
+        free = passable[x + dx, y + dy] and passable[x + dx, y] and passable[x, y + dy]
+        here, steps = (x + dx, y + dy) if free else here, steps + 1
+    return steps
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("kind", KINDS)
+def test_an_unknown_map_takes_no_more_steps_than_an_optimal_replanner(kind, tmp_path):
+    paths = write_map(tmp_path, kind, seed=1000, side=48)
+    domain, passable = maps.domain(*paths), read_map(paths[0])
+    trials = jax.vmap(domain.make_trial)(np.arange(40))
+    found = cx.rollout_batch(domain.recipe()(), domain.world_step, trials, 5000)
+    ends = zip(trials.start.tolist(), trials.goal.tolist(), strict=True)
+    assert (found.status == cx.Status.GOAL).all()
+    assert found.steps.sum() <= 1.05 * sum(
+        replanner_steps(passable, tuple(a), tuple(b)) for a, b in ends
+    )
+
+
+def test_what_the_superseded_preset_stored_still_opens(tmp_path, cmax_command):
+    shutil.copytree(old := FIXTURES / "tuned-map-0518ce2", tmp_path, dirs_exist_ok=True)
+    paths = tmp_path / "nook.map", tmp_path / "nook.scen"
+    (tmp_path / "run" / "chunks" / "0000000001.csv").unlink()
+    assert (
+        cmax_command(
+            "run", "map", "--map", paths[0], "--scen", paths[1], "--out", tmp_path / "run"
+        )[0]
+        == 0
+    )
+    for name in ("trials.csv", "run.json"):
+        assert (tmp_path / "run" / name).read_text() == (old / "run" / name).read_text()
+
+    (tmp_path / "m").write_bytes(lzma.decompress((old / "cmax.safetensors.xz").read_bytes()))
+    domain = maps.domain(*paths)
+    agent, trial = domain.recipe()(), domain.make_trial(0)
+    memory = cx.load_memory(tmp_path / "m", agent, agent.init(*trial[:4]))
+    assert (agent.is_wrong(memory, trial.start)[0], agent.act(memory, trial.start)[0] > 0) == (
+        True,
+        True,
+    )

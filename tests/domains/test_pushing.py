@@ -10,7 +10,7 @@ import pytest
 
 import cmax_jax as cx
 from cmax_domains._physics import at_rest
-from cmax_domains.pushing import physics, presets, push_table, task
+from cmax_domains.pushing import physics, presets, push_table, tables, task
 from cmax_jax._agents.agent import core_of
 from cmax_jax._experiments.sharded import ShardedRunner
 from tests.robot.test_saving import FIXTURES
@@ -117,6 +117,37 @@ def test_the_table_has_native_mujocos_pushes_from_every_side_and_stops_at_the_ed
     assert np.quantile(errors[:, :4].max(axis=1), 0.98) < 0.0061
     assert found[0, 2] == pytest.approx(0.36)
     np.testing.assert_array_equal(found, jax.vmap(physics.snap)(found))
+
+
+def test_generated_tables_start_free_and_block_the_straight_way():
+    trials = jax.vmap(task.domain(tables="mixed").make_trial)(jnp.arange(120))
+    distances = np.linalg.norm(trials.start[:, 2:4] - trials.goal, axis=1)
+    assert (distances.min() > 0.35, distances.max() < 0.47) == (True, True)
+    blocked = []
+    for start, goal, boxes, disc in zip(
+        *map(np.array, (trials.start, trials.goal, *trials.world.layout)), strict=True
+    ):
+        scene, data = tables._scene(tuple(boxes.ravel().tolist()), bool(disc), 0)
+        touches = []
+        for share in np.linspace(0, 1, 30):
+            data.qpos = start
+            data.qpos[2:4] += share * (goal - start[2:4])
+            data.qpos[:2] += 5 * (share > 0)
+            mujoco.mj_fwdPosition(scene, data)
+            touches.append(data.ncon > 0)
+        assert not touches[0]
+        blocked.append(any(touches))
+    assert np.mean(blocked) > 0.8
+    assert (trials.world.noise > 0).sum() == trials.world.layout.disc.sum() == 20
+
+
+@pytest.mark.slow
+def test_the_tuned_preset_solves_a_table_of_each_family():
+    domain = task.domain(tables="mixed")
+    trials = jax.vmap(domain.make_trial)(jnp.arange(12))
+    found = cx.rollout_batch(domain.recipe()(), domain.world_step, trials, 400)
+    assert (found.status == cx.Status.GOAL).all()
+    assert (found.steps.mean() < 70, found.wrong_moves.sum() > 12) == (True, True)
 
 
 OLD = FIXTURES / "tuned-pushing-0518ce2"

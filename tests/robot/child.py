@@ -20,8 +20,9 @@ class Walker:
         self.folder, self.fault, self.moves_left = Path(folder), fault, int(at)
         self.goal = [4, 0]
         self.note(f"pid {os.getpid()}")
-        if fault == "hang":
-            helper = subprocess.Popen(["sleep", "600"], stdout=subprocess.DEVNULL)
+        if fault in ("hang", "orphan"):
+            output = 3 if fault == "orphan" else subprocess.DEVNULL  # 3 carries the replies
+            helper = subprocess.Popen(["sleep", "600"], stdout=output)
             self.note(f"pid {helper.pid}")
 
     def note(self, text):
@@ -37,7 +38,7 @@ class Walker:
 
     def observe(self):
         print("a library's chatter")
-        if self.due("crash"):
+        if self.due("crash") or self.due("orphan"):
             os._exit(7)
         if self.due("slow") or self.due("hang"):
             time.sleep(1.5 if self.fault == "slow" else 600)

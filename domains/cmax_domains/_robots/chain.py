@@ -256,12 +256,13 @@ class _Roles:
                 continue
             if not np.allclose(allowed, (low, high), atol=1e-3):
                 self.notes.append(
-                    f"{other!r} limits {name!r} to {allowed[0]:.3g} to {allowed[1]:.3g}"
+                    f"{other!r} keeps {name!r} from {allowed[0]:.3g} to {allowed[1]:.3g}"
                 )
             low, high = allowed
         if self._model.jnt_type[joint] == SLIDE and not math.isfinite(high - low):
             raise ValueError(
-                f"{self._described.path}: joint {name!r} is a slide without limits: {_WAY_OUT.format(name)}"
+                f"{self._described.path}: joint {name!r} is a slide without limits: "
+                + _WAY_OUT.format(name)
             )
         return low, high
 
@@ -296,16 +297,12 @@ def _within(
     position: Polynomial, bounds: tuple[float, float], low: float, high: float, near: float
 ) -> tuple[float, float] | None:
     """The part of `low` to `high`, nearest to `near`, in which `position` is within `bounds`."""
-    roots = [
-        r for bound in filter(math.isfinite, bounds) for r in (position - bound).trim().roots()
-    ]
-    cuts = sorted(
-        {low, high, *(r.real for r in roots if abs(r.imag) < 1e-9 and low < r.real < high)}
-    )
-    stretches = [
-        (a, b)
-        for a, b in itertools.pairwise(cuts)
-        if b - a > 1e-9
-        and bounds[0] <= position((max(a, min(b, 0) - 1) + min(b, max(a, 0) + 1)) / 2) <= bounds[1]
-    ]
+    crossings = [(position - bound).trim().roots() for bound in bounds if math.isfinite(bound)]
+    roots = np.concatenate([[], *crossings]).astype(complex)
+    cuts = [float(r.real) for r in roots if abs(r.imag) < 1e-9 and low < r.real < high]
+    stretches = []
+    for a, b in itertools.pairwise(sorted({low, high, *cuts})):
+        inside = (max(a, min(b, 0) - 1) + min(b, max(a, 0) + 1)) / 2  # also if an end is infinite
+        if b - a > 1e-9 and bounds[0] <= float(position(inside)) <= bounds[1]:
+            stretches.append((a, b))
     return min(stretches, key=lambda ends: max(ends[0] - near, near - ends[1]), default=None)

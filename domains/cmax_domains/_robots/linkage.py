@@ -66,7 +66,7 @@ class Linkage:
         weights = jnp.stack([jnp.sin(shifts), 1 - jnp.cos(shifts), shifts], axis=1)
         still = jnp.eye(3, 4, dtype=float)[..., None]
 
-        def place(frames: jax.Array, joint: tuple[jax.Array, ...]) -> tuple[jax.Array, None]:
+        def place(frames: jax.Array, joint: Any) -> tuple[jax.Array, None]:
             number, parent, screw, weight = joint
             own = sum(screw[k][..., None] * weight[k][None, None] for k in range(3))
             outer = frames[parent]

@@ -95,7 +95,7 @@ def describe(root: Element, path: Path, shapes: bool) -> Description:
     unread = {
         mesh.name
         for mesh in spec.meshes
-        if np.array_equal(np.float32(mesh.uservert), np.float32(STAND_IN))
+        if np.array_equal(np.float32(mesh.uservert), np.array(STAND_IN, np.float32))
     }
     lost = ", ".join(dict.fromkeys(missing))
     solid = [g for g in spec.geoms if g.contype or g.conaffinity or g.name in paired]

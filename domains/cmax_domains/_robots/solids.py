@@ -56,7 +56,7 @@ class Blocks(NamedTuple):
         none, axes = jnp.zeros(len(boxes)), jnp.tile(jnp.eye(3), (len(boxes), 1, 1))
         return Blocks(boxes[:, 0], axes, boxes[:, 1], boxes[:, 1], none, none)
 
-    def local(self, points: Any) -> list[jax.Array]:
+    def local(self, points: Any) -> list[Any]:
         """The coordinates in block i of `points[i, 3, B]`."""
         offsets = [points[:, k] - self.centres[:, k, None] for k in range(3)]
         return [
@@ -92,7 +92,7 @@ class Blocks(NamedTuple):
         return Blocks(*(column[rows] for column in self))
 
 
-def polytope(model: mujoco.MjModel, data: mujoco.MjData, geom: int) -> np.ndarray:
+def polytope(model: mujoco.MjModel, data: mujoco.MjData, geom: Any) -> np.ndarray:
     """The vertices of a convex polytope round a geom, where it stands."""
     kind, size = model.geom_type[geom], model.geom_size[geom]
     if kind == MESH:
@@ -120,7 +120,7 @@ def unit_ball() -> np.ndarray:
 
 
 def drawn(
-    model: mujoco.MjModel, data: mujoco.MjData, geom: int, low: np.ndarray, high: np.ndarray
+    model: mujoco.MjModel, data: mujoco.MjData, geom: Any, low: np.ndarray, high: np.ndarray
 ) -> np.ndarray:
     """`polytope`, kept within a picture's corners. A plane becomes a patch across it."""
     if model.geom_type[geom] != PLANE:

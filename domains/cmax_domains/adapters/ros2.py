@@ -123,7 +123,8 @@ class Ros2(ServoedArm):
         if not self._seen or self._seen.keys() & {*joints} != {*joints}:
             lacking = ", ".join(sorted({*joints} - self._seen.keys())) or "any joint"
             raise StaleReading(
-                f"{self._topic} had no fresh reading of {lacking} for {self._stale:g} s{self._complaint}"
+                f"{self._topic} had no fresh reading of {lacking} for {self._stale:g} s"
+                + self._complaint
             )
         return self._seen
 

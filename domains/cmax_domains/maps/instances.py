@@ -83,7 +83,7 @@ def _fitted(
         terrain = terrain[
             np.ix_(np.arange(width) * old[0] // width, np.arange(height) * old[1] // height)
         ]
-        doubt = f"{scen} is for a size of {width} by {height}, so the map is scaled from {old[0]} by {old[1]}"
+        doubt = f"{scen} is for {width} by {height}, so the map is scaled from {old[0]} by {old[1]}"
     invalid = {}
     for seed, problem in enumerate(problems):
         if own and problem.map_name not in names:

@@ -64,7 +64,8 @@ def read_occupancy(path: Path) -> OccupancyMap:
         and np.isfinite(origin).all()
     ):
         raise ValueError(
-            f"{path}: it needs a positive resolution, a free_thresh from 0 to 1, and an origin of three numbers"
+            f"{path}: it needs a positive resolution, a free_thresh from 0 to 1, "
+            "and an origin of three numbers"
         )
     if (mode := str(entries.get("mode", "trinary")).lower()) not in ("trinary", "scale", "raw"):
         raise ValueError(f"{path}: mode must be trinary, scale or raw, got {mode!r}")

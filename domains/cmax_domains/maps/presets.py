@@ -11,7 +11,7 @@ import numpy as np
 
 import cmax_jax as cx
 from cmax_domains.maps.files import MAX_SIDE
-from cmax_domains.maps.grid import MOVES
+from cmax_domains.maps.grid import LENGTHS, MOVES
 
 Agents = dict[str, partial[cx.Agent]]
 _NEEDS = np.stack([MOVES, MOVES * [1, 0], MOVES * [0, 1]], axis=1).astype(np.int32)
@@ -41,7 +41,7 @@ def _agent(
     model: cx.Model,
     deep: bool,
     expansions: int,
-    dearest: Any = math.sqrt(2),
+    dearest: Any = LENGTHS[-1],
     **rest: Any,
 ) -> cx.Agent:
     cells = model.num_states or 0

@@ -52,7 +52,7 @@ def make_trial(family: Family, known: bool, seed: jax.Array) -> cx.Trial:
     return cx.Trial(agent_key, start, goal, layout if known else None, world)
 
 
-def _draw(kind: jax.Array, key: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
+def _draw(kind: jax.Array | int, key: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
     """Boxes; the gripper, the cube and the goal; and whether those three are free."""
     shares = jax.random.uniform(key, (16 + 3 * _POSTS,), jnp.float32).astype(float)
     draws = iter(shares[:16])

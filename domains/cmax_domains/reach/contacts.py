@@ -120,7 +120,7 @@ class Contacts:
         return self.bump * risk + self.joint_costs(store)[action // 2] - 1
 
     def earlier_poses(self, store: Evidence, ago: jax.Array) -> jax.Array:
-        """`[joints, n]`: where the arm was `ago[n]` moves before, to which it can safely go back."""
+        """`[joints, n]`: where the arm was `ago[n]` moves before, which is known to be free."""
         return store.poses[
             (store.moves - 1 - jnp.minimum(ago, jnp.maximum(store.moves - 1, 0))) % _POSES
         ].T

@@ -1,6 +1,7 @@
 """Trials: a free start, a goal that some free pose reaches, and hidden boxes."""
 
 from collections.abc import Callable
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -19,12 +20,12 @@ _AT_ONCE, _ROUNDS = 64, 256
 def trial_maker(
     arm: Arm, collider: Collider, hidden: int, dead: int | None, known: bool
 ) -> Callable[[jax.Array], cx.Trial]:
-    """The domain's `make_trial`. The world is the boxes, `[hidden, 2, 3]`: centres and half-sizes."""
+    """`make_trial`. The world is the boxes, `[hidden, 2, 3]`: centres and half-sizes."""
     low, high = (jnp.asarray(ends[:, None], float) for ends in arm.chain.one_turn.T)
     strides = jnp.asarray(arm.strides[:, None], float)
 
     def draw_poses(key: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
-        """Starts and last poses on their lattice, and how far apart their tips are if both are free."""
+        """Starts and last poses, their tips, and how far apart those are if both are free."""
         shares = jax.random.uniform(key, (2, arm.joints, _AT_ONCE), jnp.float32).astype(float)
         start, wanted = jnp.round((low + shares * (high - low)) / QUANTUM) * QUANTUM
         moves = jnp.trunc((wanted - start) / strides)
@@ -73,9 +74,7 @@ def trial_maker(
     def make_trial(seed: jax.Array) -> cx.Trial:
         instance_key, agent_key = jax.random.split(jax.random.key(seed))
 
-        def improve(
-            loop: tuple[jax.Array, tuple[jax.Array, ...]],
-        ) -> tuple[jax.Array, tuple[jax.Array, ...]]:
+        def improve(loop: Any) -> Any:
             found = attempt(jax.random.fold_in(instance_key, loop[0]), jnp.asarray(least))
             better = found[0] > loop[1][0]
             return loop[0] + 1, jax.tree.map(lambda a, b: jnp.where(better, a, b), found, loop[1])

@@ -39,7 +39,7 @@ def with_sticks(arm: Arm) -> tuple[Arm, str | None]:
     for body in sorted(bodies):
         ends = [*model.body_pos[1:][model.body_parentid[1:] == body], np.zeros(3)]
         ends += [chain.tip] * (body == chain.bodies[-1])
-        owner = spec.bodies[body]
+        owner = spec.body(model.body(body).name)
         for end in [end for end in ends if np.linalg.norm(end) > 1e-6] or ends[:1]:
             shape = {"type": mujoco.mjtGeom.mjGEOM_CAPSULE, "fromto": [0, 0, 0, *end]}
             owner.add_geom(size=[radius, 0, 0], **(shape if end.any() else {}))

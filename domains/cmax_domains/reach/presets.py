@@ -17,10 +17,20 @@ from cmax_domains.reach.routes import Router
 def presets(
     model: cx.Model, arm: Arm, collider: Collider
 ) -> dict[str, dict[str, partial[cx.Agent]]]:
-    """Preset, then agent, to the function that builds it. `threshold` and `radius` are in strides."""
+    """Preset, then agent, to its function. `threshold` and `radius` are in strides."""
     search: dict[str, Any] = {"expansions": 64, "width": 8, "weight": 6.0, "repeat_charge": 1.0}
-    cautious = {"threshold": 0.25, "radius": 0.5, "penalty": 1000.0, "straying": 1.5, "patience": 8}
-    bumps = {"barrier": rounded(0.05 * arm.scale), "surcharge": 45.0, "dead_joint": 1.0}
+    cautious: dict[str, Any] = {
+        "threshold": 0.25,
+        "radius": 0.5,
+        "penalty": 1000.0,
+        "straying": 1.5,
+        "patience": 8,
+    }
+    bumps: dict[str, Any] = {
+        "barrier": rounded(0.05 * arm.scale),
+        "surcharge": 45.0,
+        "dead_joint": 1.0,
+    }
     agents = {
         "cmax": partial(_guided, model, arm, collider, **search, **cautious, **bumps),
         "rtaa": partial(_unguided, model, arm, **search | {"weight": 3.0}),

@@ -54,7 +54,7 @@ class Router:
         # Joints that may be dead are moved the less.
         agility = jnp.asarray(arm.strides / arm.stride, float) / (rates * arm.strides)
         end_key, key = jax.random.split(now.key)
-        ends, misses = self._ends(end_key, now, agility)
+        ends, misses = self.ends(end_key, now, agility)
         direct = misses + (jnp.abs(ends - now.state[:, None]) * rates[:, None]).sum(axis=0)
         promising = jnp.argsort(direct + self.contacts.risks(now.belief, ends).sum(axis=0))
 
@@ -98,8 +98,8 @@ class Router:
         near_best: jax.Array,
         best: jax.Array,
     ) -> jax.Array:
-        """`[2, joints, routes]`. To move the joints in another order costs nothing, so that is always
-        tried. A few joints also make a detour, and some routes begin by backing out."""
+        """`[2, joints, routes]`. To move the joints in another order costs nothing, so that is
+        always tried. A few joints also make a detour, and some routes begin by backing out."""
         start = now.state
         timing, chances = jax.random.uniform(key, (2, 2, *ends.shape))
         first, second = jnp.clip(2 * timing - 0.5, 0, 1)
@@ -153,7 +153,7 @@ class Router:
         low, high = (jnp.broadcast_to(e[:, None], poses.shape) for e in self.arm.chain.limits.T)
         return jnp.clip(poses, low, high)
 
-    def _ends(
+    def ends(
         self, key: jax.Array, now: cx.Situation, agility: jax.Array
     ) -> tuple[jax.Array, jax.Array]:
         """Poses on the robot's lattice near the goal, and a cost for those that miss or collide."""
@@ -161,7 +161,7 @@ class Router:
         spans = jnp.asarray(
             np.diff(arm.chain.one_turn) * (arm.stride / arm.strides)[:, None], float
         )
-        # One in four uses every joint, in case one was wrongly taken for dead, and turns wrists too.
+        # One in four uses every joint, wrists too, in case one was wrongly taken for dead.
         bold = (np.arange(_ENDS) % 4 == 3)[None]
         usable = bold | (agility * arm.stride / arm.strides > 0.5)[:, None]
         agility = jnp.where(usable, (arm.strides / arm.stride)[:, None], 0)

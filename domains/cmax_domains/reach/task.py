@@ -1,4 +1,4 @@
-"""The reaching task. A state is the planned joints' positions, and a goal is a point, in SI units."""
+"""The reaching task. A state is the planned joints' positions, and a goal a point, in SI units."""
 
 import warnings
 from functools import partial

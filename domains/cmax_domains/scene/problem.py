@@ -60,7 +60,7 @@ class Problem:
             return snap(self.move(at_rest, self.shifts[action])[0])
 
         def is_goal(goal: jax.Array, state: jax.Array) -> jax.Array:
-            # Were its rounding alone a goal, each move that leaves the body be would seem to arrive.
+            # Were its rounding alone a goal, any move that leaves the body would seem to arrive.
             rounding = jnp.minimum(lattice * sizes.travel, sizes.tolerance / 2)
             rounded, real = (
                 jnp.linalg.norm(self.bodies(s)[0] - goal) for s in (snap(state), state)

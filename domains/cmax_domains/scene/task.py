@@ -138,7 +138,7 @@ def _within_limits(scene: mujoco.MjModel, qpos: jax.Array) -> jax.Array:
 
 
 def _jitter(scene: mujoco.MjModel, sizes: Sizes) -> np.ndarray:
-    """How far a start may be from the file's: half a move, or less where that would enter something."""
+    """How far a start may be from the file's: half a move, unless that enters something."""
     data, random = mujoco.MjData(scene), np.random.default_rng(0)
 
     def depth(offset: np.ndarray) -> float:

@@ -17,7 +17,7 @@ _SAMPLES = 8192
 
 
 def terrain(servos: Servos, sizes: Sizes, goal: np.ndarray) -> tuple[np.ndarray, np.ndarray, Field]:
-    """The world's axes along which the body moves, those of the robot, and a grid over the first."""
+    """The axes along which the body moves, those of the robot, and a grid over the first."""
     scene, here = servos.scene, sizes.target.at(servos.scene, sizes.resting[None])[0]
     room, bounded = _workspace(servos, sizes, sizes.pusher or sizes.target)
     robot = np.ptp(room, axis=0) > sizes.travel / 2
@@ -85,7 +85,7 @@ def _reached(field: Field, points: np.ndarray, inset: float) -> np.ndarray:
 def _in_obstacles(
     scene: mujoco.MjModel, sizes: Sizes, points: np.ndarray, spacing: float
 ) -> np.ndarray:
-    """For all but the first point. What is that near to the first, such as a floor, is no obstacle."""
+    """For all but the first point. What is as near to the first, as a floor is, is no obstacle."""
     data = mujoco.MjData(scene)
     mujoco.mj_kinematics(scene, data)
     fixed = np.flatnonzero(is_solid(scene) & (scene.body_weldid[scene.geom_bodyid] == 0)).tolist()
