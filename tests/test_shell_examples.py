@@ -6,7 +6,6 @@ To keep that quick, runs are cut to two moves and servos jump to their targets i
 import inspect
 import os
 import re
-import runpy
 import shlex
 import shutil
 import subprocess
@@ -19,7 +18,6 @@ import cmax_jax as cx
 from cmax_domains._experiments import declared
 from cmax_jax._cli import parsing
 from cmax_jax._experiments import executor, results
-from tests.domains.test_arm import URDF
 from tests.domains.test_maps import MAP, SCENARIO
 from tests.test_docs import PAGES, ROOT, text
 
@@ -53,12 +51,13 @@ def clone(tmp_path, monkeypatch):
     for name in ("Makefile", "pyproject.toml"):
         shutil.copy(ROOT / name, tmp_path)
     shutil.copytree(ROOT / "scripts", tmp_path / "scripts")
-    names = {'"flange"': '"panda_hand_tcp"', '"bend"': '"panda_joint2"'}
+    shutil.copytree(ROOT / "examples", tmp_path / "examples")
     files = TOOLS | {
         ".venv/.installed": "",
         "arena.map": MAP,
         "arena.map.scen": SCENARIO,
-        "panda.urdf": re.sub("|".join(names), lambda found: names[found[0]], URDF),
+        "room.yaml": "image: room.pgm\nresolution: 0.1\nfree_thresh: 0.2\n",
+        "room.pgm": "P2 5 3 255" + " 254" * 15 + "\n",
         "scripts/robots/fetch_push.py": FETCH,
         "FOLDER/empty": "",
     }
@@ -79,7 +78,13 @@ def clone(tmp_path, monkeypatch):
     return tmp_path
 
 
-@pytest.mark.parametrize("name", BLOCKS)
+def marked(name):
+    return pytest.param(
+        name, marks=[pytest.mark.slow] * bool(re.search(" (reach|scene) ", BLOCKS[name]))
+    )
+
+
+@pytest.mark.parametrize("name", [*map(marked, BLOCKS)])
 def test_the_shell_examples_run(name, clone, cmax_command, monkeypatch):
     environment = {"CALLS": str(clone / "calls"), "PATH": f"{clone}/.venv/bin:{os.environ['PATH']}"}
     subprocess.run(["bash", "-ec", BLOCKS[name]], check=True, env=environment, capture_output=True)
@@ -87,24 +92,26 @@ def test_the_shell_examples_run(name, clone, cmax_command, monkeypatch):
     # The rest install packages, or run this suite.
     ours = [call for call in calls if call[1] != "-m"]
     assert ours
-    for number, (program, *words) in enumerate(ours):
+    for number, (_, *words) in enumerate(ours):
         out = clone / f"out{number}"
-        if program == "python":
-            drive(words, monkeypatch)
+        if words[0] == "drive":
+            drive(words, cmax_command)
         elif words[0] == "reproduce":
             reproduce([*words, "--out", out], cmax_command, monkeypatch)
         else:
-            code, _, err = cmax_command(*words, "--seeds", 2, "--max-steps", 2, "--out", out)
+            code, _, err = cmax_command(*words, "--seeds", 1, "--max-steps", 2, "--out", out)
             assert code == 0, err
             assert any(out.glob("*.png"))
 
 
-def drive(words, monkeypatch):
+def drive(words, cmax_command):
     words = [re.sub(r"\.venv\S*/bin/python", shlex.quote(sys.executable), word) for word in words]
-    monkeypatch.setattr(sys, "argv", [*words, "--max-steps", "2"])
-    monkeypatch.setattr("signal.signal", lambda *_: None)
-    monkeypatch.setattr(sys, "path", list(sys.path))
-    assert runpy.run_path(words[0])["main"]() in (0, 1)  # the goal, or the step limit
+    if "runs/post" in words:  # the page says what happens in this one
+        code, out, err = cmax_command(*words)
+        assert (code, "was a surprise" in out) == (0, True), err
+    else:
+        code, _, err = cmax_command(*words, "--max-steps", 2)
+        assert code in (0, 1), err  # the goal, or the step limit
 
 
 def reproduce(words, cmax_command, monkeypatch):

@@ -1,8 +1,9 @@
 """Compiled programs on disk, so that a later process neither traces nor compiles them."""
 
 import contextlib
+import math
 import pickle
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -15,6 +16,7 @@ from cmax_jax._stored import identity, shelf
 T = TypeVar("T")
 Programs = list[jax.stages.Compiled]
 _KIND = "programs"
+_OBJECT_FILES = b"\x7fELF", b"\xcf\xfa\xed\xfe"  # how they begin on Linux and on macOS
 
 
 def stored(
@@ -30,7 +32,8 @@ def stored(
     if content := shelf.read(_KIND, key):
         with contextlib.suppress(Exception):  # whatever is wrong with it, it can be built again
             return _loaded(content)
-    programs, facts = build()
+    with _kept_from_jaxs_cache():
+        programs, facts = build()
     with contextlib.suppress(Exception):  # a callback into Python, say, cannot be stored
         shelf.write(_KIND, key, pickle.dumps(([_packed(p) for p in programs], facts)))
     return programs, facts
@@ -69,9 +72,24 @@ def forms_of(tree: Any) -> str:
     return f"{jax.tree.structure(tree)} {[jax.typeof(leaf) for leaf in jax.tree.leaves(tree)]}"
 
 
+@contextlib.contextmanager
+def _kept_from_jaxs_cache() -> Iterator[None]:
+    """A CPU program that was read from there has lost its machine code, so it cannot be stored."""
+    name = "jax_persistent_cache_min_compile_time_secs"
+    before = jax.config.values[name]
+    jax.config.update(name, math.inf)
+    try:
+        yield
+    finally:
+        jax.config.update(name, before)
+
+
 def _packed(program: jax.stages.Compiled) -> Any:
     executable: Any = program.runtime_executable()
-    return serialize_executable.serialize(program), [d.id for d in executable.local_devices()]
+    packed, devices = serialize_executable.serialize(program), executable.local_devices()
+    if devices[0].platform == "cpu" and not any(mark in packed[0] for mark in _OBJECT_FILES):
+        raise ValueError("it came from JAX's cache, without its machine code")
+    return packed, [device.id for device in devices]
 
 
 def _loaded(content: bytes) -> tuple[Programs, Any]:

@@ -147,9 +147,7 @@ def robot() -> None:
         kept, reported, plain = (
             1e3 * r[f"{name}_{kind}"] for name in ("kept", "kept_reported", "plain")
         )
-        print(
-            f"{'Wait, ' + kind:<26}{kept:.2f} ms with it, reported as {reported:.2f}; {plain:.2f} without"
-        )
+        print(f"{'Wait, ' + kind:<26}{kept:.2f} ms, reported {reported:.2f}; {plain:.2f} without")
 
 
 def gpu() -> None:

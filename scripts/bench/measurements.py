@@ -230,7 +230,7 @@ def robot_waits() -> dict[str, float]:
             found.setdefault(name, []).append(np.array(json.loads(waits.read_text())))
             found.setdefault(f"{name}_reported", []).append(report.latencies[:-1])
         size, saving = saved.stat().st_size, timed(cx.save_memory, saved, agent, report.memory)[1]
-    statistics = {
+    statistics: dict[str, Any] = {
         "median": np.median,
         "mean": np.mean,
         "p99": functools.partial(np.percentile, q=99),
@@ -239,7 +239,7 @@ def robot_waits() -> dict[str, float]:
         f"{name}_{kind}": how(np.concatenate(times))
         for name, times in found.items()
         for kind, how in statistics.items()
-    }  # type: ignore[operator]
+    }
     return figures | {"bytes": size, "saving": saving, "compile": 0}
 
 

@@ -5,7 +5,7 @@ from pathlib import Path
 import numpy as np
 from scipy import ndimage
 
-KINDS = "caves", "noise", "blocks", "rooms"
+KINDS = "caves", "noise", "blocks", "rooms", "dungeon"
 _ROOM = 12
 
 
@@ -20,6 +20,15 @@ def write_map(folder: Path, kind: str, seed: int, side: int = 72) -> tuple[Path,
         for _ in range(side**2 // 115):
             (x, y), (width, height) = random.integers(0, side, 2), random.integers(2, 12, 2)
             walls[x : x + width, y : y + height] = True
+    elif kind == "dungeon":
+        walls[:], (x, y) = True, random.integers(8, side - 8, 2)
+        for _ in range(side // 6):
+            (a, b), (width, height) = random.integers(8, side - 8, 2), random.integers(3, 8, 2)
+            walls[a - width : a + width, b - height : b + height] = False
+            walls[min(x, a) : max(x, a) + 3, y : y + 3] = walls[
+                a : a + 3, min(y, b) : max(y, b) + 3
+            ] = False
+            x, y = a, b
     else:
         walls[::_ROOM] = walls[:, ::_ROOM] = True
         for wall, room, turned in np.ndindex(side // _ROOM - 1, side // _ROOM, 2):

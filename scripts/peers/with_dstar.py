@@ -18,12 +18,16 @@ from cmax_domains import maps
 from cmax_domains.maps.files import read_map
 
 _WALL, _MAX_STEPS = 1e5, 20_000
+RESTARTS: list[Cell] = []
+
+
+class BrokenPath(Exception):
+    """A repaired plan has a loop or a wall in it."""
 
 
 def dstar(shape: tuple[int, ...], caution: float, trial: cx.Trial) -> Generator[int, Any, None]:
     """`caution` is what a diagonal move past a cell beside a known wall costs on top."""
     here, goal, known, suspects = _cell(trial.start), _cell(trial.goal), Knowledge(), set[Cell]()
-    planner = DstarPlanner(np.ones(shape[::-1]), goal=goal)
 
     def cost(a: Any, b: Any) -> float:
         """The toolbox's own would cut corners, and has no way to close one edge."""
@@ -32,16 +36,34 @@ def dstar(shape: tuple[int, ...], caution: float, trial: cx.Trial) -> Generator[
         doubted = not suspects.isdisjoint([(a.x, a.y), (b.x, b.y), (a.x, b.y), (b.x, a.y)])
         return 2**0.5 + caution * doubted if a.x != b.x and a.y != b.y else 1.0
 
-    planner._Map.cost = cost
-    planner.plan()
-    news: list[tuple[int, int, float]] = []
+    def planned() -> DstarPlanner:
+        fresh = DstarPlanner(np.ones(shape[::-1]), goal=goal)
+        fresh._Map.cost = cost
+        fresh.plan()
+        return fresh
 
-    def sensor(position: Any) -> Any:
-        changes, news[:] = news[:], []
-        return changes or None
+    def route(planner: DstarPlanner, news: list[tuple[int, int, float]]) -> list[Cell]:
+        cells: list[Cell] = []
 
+        def sensor(position: Any) -> Any:
+            if _cell(position) in cells:
+                raise BrokenPath
+            cells.append(_cell(position))
+            return news if len(cells) == 1 else None
+
+        planner.query(here, sensor=sensor)
+        if not all(map(known.allows, cells, [*cells[1:], goal])):
+            raise BrokenPath
+        return [*cells[1:], goal]
+
+    planner, news = planned(), list[tuple[int, int, float]]()
     while True:
-        for aim in map(_cell, planner.query(here, sensor=sensor)[0][1:]):
+        try:
+            cells = route(planner, news)
+        except BrokenPath:
+            cells = route(planner := planned(), [])
+            RESTARTS.append(here)
+        for aim in cells:
             reached = yield MOVES.index((aim[0] - here[0], aim[1] - here[1]))
             if _cell(reached) == aim:
                 here = aim
@@ -53,7 +75,7 @@ def dstar(shape: tuple[int, ...], caution: float, trial: cx.Trial) -> Generator[
                 (aim[0] + dx - reach, aim[1] + dy - reach)
                 for dx, dy in np.ndindex(*[2 * reach + 1] * 2)
             )
-            news[:] = [
+            news = [
                 (x, y, 1.0)
                 for x, y in around
                 if 0 <= x < shape[0] and 0 <= y < shape[1] and (x, y) != goal
@@ -89,6 +111,7 @@ def main(
         domain = maps.domain(data / f"{name}.map", data / f"{name}.map.scen")
         shape, count = read_map(data / f"{name}.map").shape, domain.num_instances or 1
         seeds = np.linspace(0, count - 1, min(problems, count)).round().astype(int).tolist()
+        RESTARTS.clear()
         print(f"\n{name}\n\n{harness.HEADER}")
         planners: dict[str, harness.Controller] = {
             "CMAX": harness.ours(domain),
@@ -97,6 +120,7 @@ def main(
         }
         for label, controller in planners.items():
             harness.report(label, domain, controller, seeds, _MAX_STEPS)
+        print(f"D* had to plan afresh {len(RESTARTS)} times")
 
 
 def _replanner(shape: tuple[int, ...], trial: cx.Trial) -> Generator[int, Any, None]:

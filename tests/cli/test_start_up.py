@@ -83,3 +83,24 @@ def test_a_robot_that_restarts_does_not_trace(start):
 def test_a_domain_made_from_another_does_not_inherit_its_identity():
     assert door.domain().identity == door.domain().identity is not None
     assert dataclasses.replace(door.domain(), max_steps=3).identity is None
+
+
+def test_a_program_that_jax_read_from_its_own_cache_is_never_stored_broken(tmp_path):
+    script = """
+import sys, jax, cmax_jax as cx
+def f(x): return jax.numpy.sin(x) + 1
+compiled = cx.keep_compiled(f, "key") if sys.argv[1] == "kept" else jax.jit(f)
+print(float(compiled(jax.numpy.zeros((), float))))
+"""
+    variables = {
+        "JAX_COMPILATION_CACHE_DIR": str(tmp_path),
+        "JAX_PERSISTENT_CACHE_MIN_COMPILE_TIME_SECS": "0",
+    }
+    for how in ("plain", "kept", "kept"):
+        done = subprocess.run(
+            [sys.executable, "-c", script, how],
+            env=os.environ | variables,
+            capture_output=True,
+            text=True,
+        )
+        assert done.stdout == "1.0\n", done.stderr

@@ -68,7 +68,7 @@ class Linkage:
 
         def place(frames: jax.Array, joint: Any) -> tuple[jax.Array, None]:
             number, parent, screw, weight = joint
-            own = sum(screw[k][..., None] * weight[k][None, None] for k in range(3))
+            own: Any = sum(screw[k][..., None] * weight[k][None, None] for k in range(3))
             outer = frames[parent]
             moved = outer + sum(outer[:, k, None] * own[k][None] for k in range(3))
             return jax.lax.dynamic_update_index_in_dim(frames, moved, number, 0), None

@@ -18,7 +18,7 @@ _NEEDS = np.stack([MOVES, MOVES * [1, 0], MOVES * [0, 1]], axis=1).astype(np.int
 _NEEDS[:4, 1:] = -2 * MAX_SIDE  # a straight move passes no corner
 
 
-def presets(model: cx.Model, shape: tuple[int, ...]) -> dict[str, Agents]:
+def presets(model: cx.Model, shape: tuple[int, ...], known: bool) -> dict[str, Agents]:
     """Preset, then agent, to the function that builds it."""
     paper = {
         "cmax": partial(_agent, cx.cmax, model, False, expansions=5, penalty=1e9),
@@ -27,7 +27,12 @@ def presets(model: cx.Model, shape: tuple[int, ...]) -> dict[str, Agents]:
         "cmax++": partial(cx.cmaxpp, model, expansions=5),
         "adaptive": partial(cx.adaptive, model, expansions=5, penalty=1e9, slack=4.0, decay=0.5),
     }
-    tuned = partial(_mapping, model, shape, expansions=2048, penalty=1e9, caution=0.25)
+    # The weight only settles ties, for diagonals first: a straight stretch is then left, on which
+    # stepping round an obstacle takes no more moves.
+    weight = 1.0 if known else 1.0002
+    tuned = partial(
+        _mapping, model, shape, expansions=2048, penalty=1e9, weight=weight, caution=0.25
+    )
     return {"tuned": {"cmax": tuned}, "paper": paper}
 
 
@@ -56,7 +61,7 @@ def _agent(
 
 
 def _mapping(
-    model: cx.Model, shape: tuple[int, ...], *, caution: float, **settings: Any
+    model: cx.Model, shape: tuple[int, ...], *, weight: float, caution: float, **settings: Any
 ) -> cx.Agent:
     """A bump marks a cell. Walls tend to go on, so the cells beside it become suspect."""
 
@@ -76,4 +81,4 @@ def _mapping(
         num_cells=math.prod(shape), needs=needs, penalty=math.inf, near=near, caution=caution
     )
     dearest = math.sqrt(2) + caution * 2 * _NEEDS.shape[1]
-    return _agent(cx.cmax, model, True, dearest=dearest, belief=belief, **settings)
+    return _agent(cx.cmax, model.weighted(weight), True, dearest=dearest, belief=belief, **settings)

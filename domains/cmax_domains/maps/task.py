@@ -87,7 +87,7 @@ def domain(
         model=model,
         world_step=lambda world, state, action: (world, step(truth, state, action)),
         make_trial=make_trial,
-        presets=presets.presets(model, terrain.shape),
+        presets=presets.presets(model, terrain.shape, known),
         superseded=presets.superseded(model),
         max_steps=min(max(100_000, 100 * terrain.size), 10**9),
         num_instances=len(scenario.starts),

@@ -50,7 +50,7 @@ def draw(
         evidence = _evidence(Contacts(arm, collider, settings["barrier"], 1, 0), moves)
         balls = np.unique(np.array(evidence.barriers)[np.array(evidence.chances) > 0], axis=0)
         shapes = [ball[:3] + ball[3] * solids.unit_ball() for ball in balls]
-        _drawing.draw_solids(axes, shapes, _drawing.BARRIER, 0.03, "barriers")
+        _drawing.draw_solids(axes, shapes, _drawing.BARRIER, 0.06, "barriers")
     plans = np.array([arm.chain.tips(plan) for plan in moves.plans[-1:]])
     _drawing.draw_route(axes, tips, plans, np.asarray(moves.wrong), "tip")
     _drawing.mark_goal(axes, trial.goal)
