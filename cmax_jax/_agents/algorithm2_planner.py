@@ -44,6 +44,8 @@ from cmax_jax._search.status import Status, first_status
 from cmax_jax._search.whole_list import MOST_G
 
 PLAN_SHOWN = 32
+_GUIDE_WORK = 1024
+"""All lanes prepare a guide whenever one has to, so a CPU does best with a single lane."""
 
 
 class Learnt(NamedTuple):
@@ -89,9 +91,9 @@ class Planner:
 
     @property
     def work(self) -> int:
-        """The most successors generated in one step."""
+        """The most successors generated in one step, and an allowance for a guide."""
         searches = 1 + (self.replay.updates * self.replay.batch_size if self.replay else 0)
-        return searches * self.expansions * self.model.num_actions
+        return searches * self.expansions * self.model.num_actions + _GUIDE_WORK * bool(self.guide)
 
     def differ(self, a: State, b: State) -> jax.Array:
         """Whether a prediction counts as wrong."""

@@ -25,7 +25,7 @@ _WINDOWS = 256, 8192, 2**17, 2**20
 """How many seeds a device is given at a time. Few sizes, so that runs share their programs. The
 large ones are for an accelerator, whose lanes fall idle at the end of each window."""
 _MAX_RECORDED = 200_000
-_RECORDED_BYTES = 2**27
+_RECORDED_BYTES = 2**23
 _REPORT_SECONDS = 0.5
 
 
@@ -129,8 +129,9 @@ class ShardedRunner:
             )
 
         job = self._job(np.zeros(1, int), dict.fromkeys(self._variables, 1.0))
-        first = jax.jit(_on_each_device(start, sharding)).lower(there(job))
-        step = jax.jit(_on_each_device(advance, sharding), donate_argnums=0)
+        # Said outright, since XLA would call an empty array replicated.
+        first = jax.jit(_on_each_device(start, sharding), out_shardings=sharding).lower(there(job))
+        step = jax.jit(_on_each_device(advance, sharding), donate_argnums=0, out_shardings=sharding)
         return [first, step.lower(*there((first.out_info, job, job.size)))], lanes
 
     def _build(self, optimize: bool) -> tuple[list[jax.stages.Compiled], int]:

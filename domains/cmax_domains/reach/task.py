@@ -77,7 +77,7 @@ def domain(
     model = make_model(arm, collider)
     about = (
         f"{', '.join(chain.names)}; reach {arm.reach:g} m, stride {arm.stride:g} rad, tolerance "
-        f"{arm.tolerance:g} m; {collider.moving} spheres; {boxes} hidden boxes"
+        f"{arm.tolerance:g} m; {collider.moving} spheres; {boxes} boxes in simulation"
     )
     return cx.Domain(
         model=model,

@@ -1,0 +1,155 @@
+"""The real-time loop: read the robot, learn and plan in one device call, move."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Mapping
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from cmax_jax._agents.agent import Agent
+from cmax_jax._agents.policy import Memory
+from cmax_jax._arrays.types import State
+from cmax_jax._robot import timeouts
+from cmax_jax._robot.checkpoint import Checkpoint
+from cmax_jax._robot.interrupts import Interrupts
+from cmax_jax._robot.log import StepLog
+from cmax_jax._robot.readings import Readings, from_json, to_json
+from cmax_jax._robot.robot import MoveFailed, Robot
+from cmax_jax._robot.tick import Pending
+from cmax_jax._search.status import Status
+
+
+@dataclasses.dataclass(frozen=True)
+class Step:
+    """A move that is about to be sent.
+
+    Attributes:
+        number: How many moves the memory has learnt from so far.
+        state: What the robot reported.
+        action: What it is about to do.
+        plan: The states that the agent expects next.
+        value: g + V of the best leaf.
+        surprised: Whether the previous move ended somewhere other than the model said.
+        latency: Seconds from the reading until now. The log and the callback are still to come.
+    """
+
+    number: int
+    state: State
+    action: int
+    plan: State
+    value: float
+    surprised: bool
+    latency: float
+
+
+def described(faults: list[BaseException]) -> str:
+    return "; then ".join(f"{type(fault).__name__}: {fault}" for fault in faults)
+
+
+class Run:
+    """One call of `execute`."""
+
+    def __init__(
+        self,
+        agent: Agent,
+        robot: Robot,
+        memory: Memory,
+        pending: Pending,
+        interrupts: Interrupts,
+        call: timeouts.Call,
+        readings: Readings | None,
+    ) -> None:
+        self.agent, self.robot, self.interrupts = agent, robot, interrupts
+        self.call, self.readings, self.by_name = call, readings, False
+        self.checkpoint: Checkpoint | None = None
+        # Each tick donates the memory's buffers, so it gets its own.
+        self.memory, self.pending = jax.tree.map(jnp.copy, memory), jax.device_get(pending)
+        self.status, self.steps = Status.RUNNING, 0
+        self.latencies: list[float] = []
+        self.faults: list[BaseException] = []
+
+    def drive(
+        self,
+        compiled: jax.stages.Compiled,
+        max_steps: int,
+        callback: Callable[[Step], object] | None,
+        log: StepLog,
+        dry_run: bool,
+    ) -> None:
+        """Moves until there is a status."""
+        failed = False
+        while True:
+            # After a failure there may be nothing left to read, and the lesson must not be lost.
+            reading = None if failed else self._ask("observe")
+            began = time.perf_counter()
+            state = self.pending.state if failed else self._state(reading)
+            first, may_move = np.bool_(self.steps == 0), np.bool_(self.steps < max_steps)
+            flags = first, may_move, np.bool_(failed)
+            self.memory, outputs = compiled(self.memory, self.pending, state, *flags)
+            self.pending, number, seen, chosen = jax.tree.map(np.asarray, outputs)
+            self.status = Status(int(chosen.status))
+            if self.checkpoint:
+                self.checkpoint.note(self.pending, state, flags, bool(seen.wrong))
+            self.latencies.append(time.perf_counter() - began)
+            if self.status != Status.RUNNING:
+                return
+            action, value = int(self.pending.action), float(chosen.value)
+            step = Step(
+                int(number), state, action, chosen.plan, value, bool(seen.wrong), self.latencies[-1]
+            )
+            log.write("step", **{k: to_json(v) for k, v in vars(step).items() if k != "plan"})
+            if callback:
+                with self.interrupts.allowed():
+                    callback(step)
+            if dry_run:
+                return
+            failed = self._move(began)
+
+    def finish(self, log: StepLog) -> None:
+        """Stops the robot, and only then writes."""
+        try:
+            self.call("stop", self.robot.stop)
+        except Exception as error:
+            self.faults.append(error)
+        try:
+            if self.checkpoint:
+                self.checkpoint.close(self.memory, self.pending)
+        except Exception as error:
+            self.faults.append(error)
+        try:
+            fault = described(self.faults) or None
+            log.write("end", status=self.status.name.lower(), steps=self.steps, fault=fault)
+        except OSError as error:
+            self.faults.append(error)
+
+    def _state(self, reading: Any) -> State:
+        if self.readings is None:
+            return from_json(reading, self.pending.state, "the robot's state")
+        self.by_name = isinstance(reading, Mapping)
+        return self.readings.state(reading, self.pending.state)
+
+    def _move(self, began: float) -> bool:
+        """Sends the pending move, and says whether it failed."""
+        order: list[Any] = [int(self.pending.action)]
+        if getattr(self.robot, "wants_targets", False) is True:
+            target = to_json(self.pending.predicted)
+            names = self.readings.names if self.readings and self.by_name else None
+            order.append(dict(zip(names, target, strict=True)) if names else target)
+        if self.checkpoint:
+            self.checkpoint.meanwhile(self.memory, self.pending)
+        self.latencies[-1], failed = time.perf_counter() - began, False
+        try:
+            self._ask("move", *order)
+        except MoveFailed:
+            failed = True
+        self.steps += 1
+        if self.checkpoint:
+            self.checkpoint.release_memory()
+        return failed
+
+    def _ask(self, request: str, *arguments: Any) -> Any:
+        with self.interrupts.allowed():
+            return self.call(request, lambda: getattr(self.robot, request)(*arguments))
