@@ -98,6 +98,6 @@ FLAGS_dstar = --data $(MAPS)
 	touch $@
 
 peer-%: .venv-peer-%/.installed
-	$(<D)/bin/python scripts/peers/with_$*.py $(FLAGS_$*)
+	OPENBLAS_NUM_THREADS=1 $(<D)/bin/python scripts/peers/with_$*.py $(FLAGS_$*)
 
 peers: peer-mppi peer-ompl peer-dstar

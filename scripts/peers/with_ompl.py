@@ -25,12 +25,13 @@ from cmax_domains.reach.contacts import Contacts
 from cmax_domains.reach.routes import Router
 from cmax_domains.reach.survey import survey
 
-_AT_ONCE = 32
+_AT_ONCE, _ATTEMPTS, _RANGE = 16, 3, 6.0
 
 
 def staircase(a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """The lattice points from a to b, with each joint's moves spread evenly."""
-    turns = sorted(((k + 0.5) / abs(n), j) for j, n in enumerate(b - a) for k in range(abs(n)))
+    counts = np.abs(b - a).tolist()
+    turns = sorted(((k + 0.5) / n, j) for j, n in enumerate(counts) for k in range(n))
     steps = np.diag(np.sign(b - a))[[joint for _, joint in turns]]
     return np.vstack([a, a + steps.cumsum(axis=0)])
 
@@ -54,9 +55,7 @@ class Peer:
 
         self.risks = risks
 
-    def control(
-        self, trial: cx.Trial, tolerated: float, goals: int, attempts: int, step: float
-    ) -> Generator[int, Any, None]:
+    def control(self, trial: cx.Trial, tolerated: float, goals: int) -> Generator[int, Any, None]:
         """A pose may have a `tolerated` chance of a bump, which rises while no plan is found."""
         state, belief, refused = (
             trial.start,
@@ -77,8 +76,7 @@ class Peer:
                 (c for c in cells if is_free(c, c)), key=lambda c: np.abs(c - here).sum()
             )[:goals]
             plans = [
-                self._plan(origin, here, cells, is_free, step)
-                for _ in range(attempts if cells else 0)
+                self._plan(origin, here, cells, is_free) for _ in range(_ATTEMPTS if cells else 0)
             ]
             path: Any = min(filter(len, plans), key=len, default=[])
             allowed = tolerated if len(path) > 1 else 2 * allowed
@@ -117,12 +115,7 @@ class Peer:
         return True
 
     def _plan(
-        self,
-        origin: np.ndarray,
-        here: np.ndarray,
-        cells: list[np.ndarray],
-        is_free: Any,
-        step: float,
+        self, origin: np.ndarray, here: np.ndarray, cells: list[np.ndarray], is_free: Any
     ) -> Any:
         joints = self.arm.joints
         space, bounds = base.RealVectorStateSpace(joints), base.RealVectorBounds(joints)
@@ -159,7 +152,7 @@ class Peer:
             goal.addState(state_of(cell))
         setup.setStartState(state_of(here))
         setup.setGoal(goal)
-        planner.setRange(step)
+        planner.setRange(_RANGE)
         setup.setPlanner(planner)
         setup.solve(0.15)
         if not setup.haveExactSolutionPath():
@@ -178,7 +171,7 @@ class Peer:
         )
 
 
-def main(robot: Path, tip: str, seeds: int = 50, tuning_seeds: int = 12) -> None:
+def main(robot: Path, tip: str, seeds: int = 50, tuning_seeds: int = 8) -> None:
     """Tunes the peer on seeds from 0, and prints the table for seeds from 1,000."""
     harness.use_one_core()
     util.noOutputHandler()
@@ -191,12 +184,7 @@ def main(robot: Path, tip: str, seeds: int = 50, tuning_seeds: int = 12) -> None
         )
         return harness.mean_moves(results, 400)
 
-    choices: dict[str, list[Any]] = {
-        "tolerated": [0.15, 0.05, 0.4],
-        "goals": [4, 1, 16],
-        "step": [6.0, 15.0],
-        "attempts": [3, 8],
-    }
+    choices: dict[str, list[Any]] = {"tolerated": [0.05, 0.15, 0.02], "goals": [4, 16]}
     best = harness.tune(score, choices)
     print(harness.HEADER)
     fresh = range(harness.FIRST_SEED, harness.FIRST_SEED + seeds)

@@ -141,6 +141,16 @@ def test_generated_tables_start_free_and_block_the_straight_way():
     assert (trials.world.noise > 0).sum() == trials.world.layout.disc.sum() == 20
 
 
+def test_the_true_model_of_a_table_is_its_world():
+    domain, random = task.domain(tables="mixed", known=True), np.random.default_rng(0)
+    trials = jax.vmap(domain.make_trial)(jnp.arange(600))
+    starts, actions = jax.vmap(physics.snap)(trials.start), random.integers(0, 4, 600)
+    world, _ = jax.vmap(domain.world_step)(trials.world._replace(qpos=starts), starts, actions)
+    predicted = jax.vmap(domain.model.step)(trials.params, starts, actions)
+    assert (np.abs(world.qpos - starts)[:, :2].max(axis=1) < 0.03).sum() >= 5
+    np.testing.assert_allclose(predicted[:, :4], world.qpos[:, :4], atol=0.0015)
+
+
 @pytest.mark.slow
 def test_the_tuned_preset_solves_a_table_of_each_family():
     domain = task.domain(tables="mixed")

@@ -18,6 +18,7 @@ Family = Literal["mixed", "wall", "slanted", "gap", "posts", "noise", "disc"]
 FAMILIES = "wall", "slanted", "gap", "posts", "noise", "disc"
 SENSOR_NOISE = 0.004
 _POSTS, _HALF_THICKNESS, _TRIES = 5, 0.02, 64
+_CUBE_CORNER, _SWEPT = 0.036, 0.038  # the second is half a stride, the gripper, and a little
 _ABSENT = np.array([9.0, 9.0, 0.01, 0.01, 0.0])
 
 
@@ -115,10 +116,25 @@ def world_step() -> Callable[[Table, jax.Array, jax.Array], tuple[Table, jax.Arr
 
 def true_step() -> Callable[[Layout, jax.Array, jax.Array], jax.Array]:
     """The step of a model whose params are the layout."""
-    push = cx.on_host(_push, remember=2**18)
-    return lambda layout, state, action: physics.snap(
-        push((physics.snap(state), jnp.zeros_like(state)), action, layout)[0]
-    )
+    push = cx.on_host(_push_from_rest, remember=2**18)
+    return lambda layout, state, action: physics.snap(push(physics.snap(state), action, layout))
+
+
+def _push_from_rest(states: np.ndarray, actions: np.ndarray, layouts: Layout) -> np.ndarray:
+    """Most moves touch nothing, and need no simulating."""
+    ends, boxes = states.copy(), np.asarray(layouts.boxes)
+    ends[:, :2] += physics.MOVES[actions]
+    middles = (states[:, :2] + ends[:, :2]) / 2
+    offsets = middles[:, None] - boxes[..., :2]
+    local = (offsets[..., 0] + 1j * offsets[..., 1]) * np.exp(-1j * boxes[..., 4])
+    outside = np.maximum(np.abs([local.real, local.imag]) - np.moveaxis(boxes[..., 2:4], -1, 0), 0)
+    to_cube = np.linalg.norm(middles - states[:, 2:4], axis=1) - _CUBE_CORNER
+    near = (np.minimum(np.hypot(*outside).min(axis=1), to_cube) < _SWEPT) | (
+        np.abs(ends[:, :2]) > 0.43
+    ).any(axis=1)
+    nearby = Layout(*(column[near] for column in layouts))
+    ends[near] = _push((states[near], 0 * states[near]), actions[near], nearby)[0]
+    return ends
 
 
 def _push(
