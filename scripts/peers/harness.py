@@ -90,17 +90,25 @@ def ours(domain: cx.Domain) -> Controller:
     return control
 
 
-def tune(score: Callable[..., float], choices: Mapping[str, Sequence[Any]]) -> dict[str, Any]:
-    """Tries each setting's values in turn, from the first of each, and keeps what scores lowest."""
-    best = {name: values[0] for name, values in choices.items()}
-    lowest = score(**best)
-    print(f"  {best}: {lowest:.1f}", file=sys.stderr, flush=True)
-    for name, values in choices.items():
-        for value in values[1:]:
-            found = score(**best | {name: value})
-            print(f"  {name}={value}: {found:.1f}", file=sys.stderr, flush=True)
-            if found < lowest:
-                best, lowest = best | {name: value}, found
+def tune(
+    score: Callable[..., float], choices: Mapping[str, Sequence[Any]], seeds: int
+) -> dict[str, Any]:
+    """Tries each setting's values in turn, until none scores lower. It starts from the first of
+    each, which is where an earlier search ended, and with no seeds it stays there."""
+
+    @functools.cache
+    def scored(*values: Any) -> float:
+        settings = dict(zip(choices, values, strict=True))
+        found = score(**settings)
+        print(f"  {settings}: {found:.1f}", file=sys.stderr, flush=True)
+        return found
+
+    best, before = {name: values[0] for name, values in choices.items()}, None
+    while seeds and best != before:
+        before = best
+        for name, values in choices.items():
+            others = (best | {name: value} for value in values)
+            best = min((best, *others), key=lambda settings: scored(*settings.values()))
     return best
 
 

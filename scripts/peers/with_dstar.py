@@ -88,7 +88,10 @@ def _cell(point: Any) -> Cell:
 
 
 def main(
-    data: Path, names: tuple[str, ...] = ("arena", "den312d", "lak110d"), problems: int = 50
+    data: Path,
+    names: tuple[str, ...] = ("arena", "den312d", "lak110d"),
+    problems: int = 50,
+    tuning_seeds: int = 12,
 ) -> None:
     """Tunes D* on generated maps, and prints a table for each map.
 
@@ -96,6 +99,7 @@ def main(
         data: A folder with Moving AI's maps and scenarios.
         names: The maps.
         problems: How many of each scenario, evenly spaced.
+        tuning_seeds: How many problems of each generated map.
     """
     harness.use_one_core()
     with tempfile.TemporaryDirectory() as folder:
@@ -103,10 +107,12 @@ def main(
 
     def score(caution: float) -> float:
         controller = functools.partial(dstar, (48, 48), caution)
-        runs = (harness.run(domain, controller, range(12), _MAX_STEPS) for domain in generated)
+        runs = (
+            harness.run(domain, controller, range(tuning_seeds), _MAX_STEPS) for domain in generated
+        )
         return float(np.mean([harness.mean_moves(results, _MAX_STEPS) for results in runs]))
 
-    best = harness.tune(score, {"caution": [0.0, 0.25, 0.6, 1.5]})
+    best = harness.tune(score, {"caution": [0.0, 0.25, 0.6, 1.5]}, tuning_seeds)
     for name in names:
         domain = maps.domain(data / f"{name}.map", data / f"{name}.map.scen")
         shape, count = read_map(data / f"{name}.map").shape, domain.num_instances or 1

@@ -171,7 +171,7 @@ class Peer:
         )
 
 
-def main(robot: Path, tip: str, seeds: int = 50, tuning_seeds: int = 8) -> None:
+def main(robot: Path, tip: str, seeds: int = 50, tuning_seeds: int = 30) -> None:
     """Tunes the peer on seeds from 0, and prints the table for seeds from 1,000."""
     harness.use_one_core()
     util.noOutputHandler()
@@ -184,8 +184,10 @@ def main(robot: Path, tip: str, seeds: int = 50, tuning_seeds: int = 8) -> None:
         )
         return harness.mean_moves(results, 400)
 
-    choices: dict[str, list[Any]] = {"tolerated": [0.05, 0.15, 0.02], "goals": [4, 16]}
-    best = harness.tune(score, choices)
+    choices: dict[str, list[Any]] = {"tolerated": [0.15, 0.05, 0.3, 0.6], "goals": [16, 4, 32]}
+    best = harness.tune(score, choices, tuning_seeds)
+    if not seeds:
+        return
     print(harness.HEADER)
     fresh = range(harness.FIRST_SEED, harness.FIRST_SEED + seeds)
     harness.report("CMAX", domain, harness.ours(domain), fresh, 400)

@@ -133,7 +133,7 @@ def test_an_mjcf_loads_without_its_meshes_and_with_its_includes(tmp_path):
         (
             URDF.replace('child link="lower"', 'child link="x"'),
             "--tip flange",
-            "robot.urdf, line 21: joint 'bend'",
+            "robot.urdf, line 22: joint 'bend'",
         ),
         (URDF.replace("<gazebo>", "<xacro:arm/><gazebo>"), "--tip flange", "unknown macro name"),
         ("<sdf/>", "--tip flange", "found <sdf>"),

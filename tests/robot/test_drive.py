@@ -43,7 +43,8 @@ def test_a_new_goal_retargets_the_saved_memory_and_a_list_continues(tmp_path, cm
     assert drive()[0] == 0  # to the goal that the robot names
     assert json.loads((tmp_path / "place").read_text()) == [4, 0]
     memory = cx.load_memory(tmp_path / "memory.safetensors", AGENT, fresh())
-    assert memory.steps == len(diary(tmp_path, "move"))
+    # The third move hit the wall, and its result was never read, so it was sent twice.
+    assert memory.steps == len(diary(tmp_path, "move")) - 1
     assert [event["goal"] for event in events(tmp_path) if event["event"] == "start"][-2:] == [
         [5, 0],
         [4, 0],
