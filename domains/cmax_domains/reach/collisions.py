@@ -131,4 +131,5 @@ def _squared(vector: list[jax.Array]) -> jax.Array:
 
 
 def _any_negative(gaps: list[jax.Array]) -> jax.Array:
-    return jnp.stack([gap.min(axis=0, initial=0) for gap in gaps]).min(axis=0) < 0
+    """As booleans: on a CPU, a minimum of floats goes to a library and is several times slower."""
+    return jnp.stack([(gap < 0).any(axis=0) for gap in gaps]).any(axis=0)

@@ -143,14 +143,9 @@ class Contacts:
 
     def _touch_each(self, spheres: jax.Array, balls: jax.Array) -> jax.Array:
         """With balls `[n, 4, B]`, which may differ from pose to pose."""
-
-        def nearer(least: jax.Array, sphere: tuple[jax.Array, jax.Array]) -> tuple[jax.Array, None]:
-            squared = sum(jnp.square(balls[:, k] - sphere[0][k][None]) for k in range(3))
-            return jnp.minimum(least, squared - jnp.square(balls[:, 3] + sphere[1])), None
-
-        radii = jnp.asarray(self._collider.radii[: len(spheres)], float)
-        none = jnp.ones_like(balls[:, 0] + spheres[0, 0][None])
-        return jax.lax.scan(nearer, none, (spheres, radii), unroll=4)[0] < 0
+        squared = sum(jnp.square(balls[None, :, k] - spheres[:, None, k]) for k in range(3))
+        radii = jnp.asarray(self._collider.radii[: len(spheres), None, None], float)
+        return (squared < jnp.square(balls[None, :, 3] + radii)).any(axis=0)
 
     def _draw(self, store: Evidence, number: jax.Array) -> tuple[jax.Array, jax.Array]:
         """Barriers, and their chances, such that each bump is explained once."""
