@@ -117,7 +117,7 @@ def main(seeds: int = 60, tuning_seeds: int = 24) -> None:
         return harness.mean_moves(results, 150)
 
     with_barriers: dict[str, list[Any]] = {
-        "temperature": [10.0, 1.0, 3.0, 30.0],
+        "temperature": [3.0, 1.0, 10.0, 30.0],
         "running": [1.0, 0.5, 0.0],
         "horizon": [12, 6, 20],
         "noise": [1.0, 0.5, 2.0],
@@ -128,7 +128,7 @@ def main(seeds: int = 60, tuning_seeds: int = 24) -> None:
     }
     plain: dict[str, list[Any]] = {
         "temperature": [30.0, 10.0, 100.0],
-        "running": [1.0, 0.0],
+        "running": [0.0, 1.0],
         "horizon": [12, 6],
         "noise": [1.0, 2.0],
         "samples": [256, 64],

@@ -221,17 +221,19 @@ def replanner_steps(passable, here, goal):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("kind", KINDS)
-def test_an_unknown_map_takes_no_more_steps_than_an_optimal_replanner(kind, tmp_path):
-    paths = write_map(tmp_path, kind, seed=1000, side=48)
-    domain, passable = maps.domain(*paths), read_map(paths[0])
-    trials = jax.vmap(domain.make_trial)(np.arange(40))
-    found = cx.rollout_batch(domain.recipe()(), domain.world_step, trials, 5000)
-    ends = zip(trials.start.tolist(), trials.goal.tolist(), strict=True)
-    assert (found.status == cx.Status.GOAL).all()
-    assert found.steps.sum() <= 1.05 * sum(
-        replanner_steps(passable, tuple(a), tuple(b)) for a, b in ends
-    )
+def test_unknown_maps_take_fewer_steps_than_an_optimal_replanner(tmp_path):
+    ratios = []
+    for kind in KINDS:
+        paths = write_map(tmp_path, kind, seed=1000, side=48)
+        domain, passable = maps.domain(*paths), read_map(paths[0])
+        trials = jax.vmap(domain.make_trial)(np.arange(40))
+        found = cx.rollout_batch(domain.recipe()(), domain.world_step, trials, 5000)
+        assert (found.status == cx.Status.GOAL).all()
+        ends = zip(trials.start.tolist(), trials.goal.tolist(), strict=True)
+        theirs = sum(replanner_steps(passable, tuple(a), tuple(b)) for a, b in ends)
+        ratios.append(found.steps.sum() / theirs)
+    assert np.mean(ratios) < 1
+    assert max(ratios) <= 1.05
 
 
 def test_what_the_superseded_preset_stored_still_opens(tmp_path, cmax_command):

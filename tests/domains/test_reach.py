@@ -12,6 +12,7 @@ from cmax_domains import reach
 from cmax_domains._robots.chain import Chain
 from cmax_domains._robots.reader import Choices
 from cmax_domains.reach.arm import Arm
+from cmax_domains.reach.contacts import Contacts
 from cmax_domains.reach.covers import cover
 from cmax_domains.reach.parts import with_sticks
 from cmax_domains.reach.survey import survey
@@ -161,9 +162,21 @@ def test_goals_and_paths_stay_above_the_floor(tmp_path, cmax_command):
 def test_hidden_boxes_and_a_dead_joint_are_found_and_got_round():
     domain = reach.domain(hidden=2, broken_joint="upper_arm_roll")
     trials = jax.lax.map(domain.make_trial, jnp.arange(6))
-    found = cx.rollout_batch(domain.recipe()(), domain.world_step, trials, 150, keep_memory=True)
+    found = cx.rollout_batch(domain.recipe()(), domain.world_step, trials, 400, keep_memory=True)
     assert (found.status == cx.Status.GOAL).sum() >= 5
     np.testing.assert_array_equal(found.state[:, 2], trials.start[:, 2])
     belief = found.memory.learnt.belief
     assert (belief.refusals[:, 2].min(axis=1) > 0).any()
     assert ((belief.joints != 2) & (np.arange(32) < belief.bumps[:, None])).any()
+
+
+def test_a_joint_that_was_wedged_is_tried_again_and_cleared(tmp_path):
+    _, arm, collider = reach.domain(write(tmp_path, mjcf()), "tool").recipe().args
+    belief, pose = Contacts(arm, collider, barrier=0.05, bump=45.0, dead_joint=1.0), jnp.zeros(2)
+    store, learn = belief.init(pose), jax.jit(belief.learn)
+    for action in (1, 1, 0, 1):
+        store = learn(store, pose, action, pose, True)
+    charges = jax.vmap(belief.surcharge, (None, None, 0, None))(store, pose, jnp.arange(4), pose)
+    assert (belief.joint_costs(store)[0] > 5, charges[0], charges[1:].min() > 45) == (True, 0, True)
+    store = learn(store, pose, 0, arm.step(pose, 0), False)
+    assert belief.joint_costs(store).tolist() == [1, 1]

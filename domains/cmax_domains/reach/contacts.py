@@ -1,8 +1,8 @@
 """What the arm makes of its bumps. It learns only that it did not arrive, never where it touched.
 
 So it draws balls that would have stopped a refused move and that no pose so far has touched. These
-are its barriers. A joint that refuses twice is tried the other way, and is thought dead if it
-refuses that too.
+are its barriers. A joint that keeps refusing is tried the other way, again and again, since an
+arm can be wedged. It is thought dead as far as it refuses both.
 """
 
 import dataclasses
@@ -17,6 +17,11 @@ from cmax_domains.reach.collisions import Collider
 
 _BUMPS, _POSES, _DRAWN, _BARRIERS = 32, 64, 768, 48
 _FAR_AWAY = 1e6
+_PROBE = 10.0
+"""Putting off a probe costs so many bumps: more than any route pulls the other way."""
+_CALM = 10
+"""After so many moves without a bump, barriers only shape the route. Otherwise a search can put
+off crossing one for ever, although the route has found nothing better."""
 
 
 class Evidence(NamedTuple):
@@ -25,6 +30,7 @@ class Evidence(NamedTuple):
     refused: jax.Array  # [_BUMPS, 2, spheres, 3]: the spheres before a move, and where they aimed
     joints: jax.Array  # int32[_BUMPS]: which one it moved
     bumps: jax.Array
+    calm: jax.Array  # moves since the last bump
     trail: jax.Array  # [_POSES, spheres, 3]
     moves: jax.Array
     poses: jax.Array  # [_POSES, joints]
@@ -57,6 +63,7 @@ class Contacts:
             refused=jnp.full((_BUMPS, 2, spheres, 3), _FAR_AWAY, float),
             joints=jnp.zeros(_BUMPS, jnp.int32),
             bumps=zero,
+            calm=zero,
             trail=jnp.full((_POSES, spheres, 3), _FAR_AWAY, float),
             moves=zero,
             poses=jnp.tile(start, (_POSES, 1)),
@@ -82,12 +89,13 @@ class Contacts:
         refusals = jnp.where(
             moved, 0, store.refusals[joint].at[action % 2].add(wrong.astype(jnp.int32))
         )
-        in_doubt = wrong & (refusals.sum() >= 2) & (refusals.min() == 0)
+        in_doubt = wrong & (refusals[action % 2] >= refusals[1 - action % 2] + 2)
         touched = self._touch(spheres[2, ..., None], store.barriers)[:, 0]
         store = Evidence(
             refused=store.refused.at[row].set(spheres[:2], mode="drop"),
             joints=store.joints.at[row].set(joint, mode="drop"),
             bumps=store.bumps + wrong.astype(jnp.int32),
+            calm=jnp.where(wrong, 0, store.calm + 1),
             trail=store.trail.at[store.moves % _POSES].set(spheres[2]),
             moves=store.moves + 1,
             poses=jnp.where(store.moves == 0, state[None], store.poses)
@@ -115,9 +123,11 @@ class Contacts:
         here = (
             jnp.abs(state - store.poses[(store.moves - 1) % _POSES]) < self._arm.strides / 2
         ).all()
-        put_off = here & (store.probe >= 0) & (action != store.probe)
-        risk = jnp.where(touched, store.chances, 0).sum() + put_off.astype(float)
-        return self.bump * risk + self.joint_costs(store)[action // 2] - 1
+        probing = here & (store.probe >= 0)
+        wariness = 1 / (1 + (store.calm.astype(float) / _CALM) ** 4)
+        risk = wariness * jnp.where(touched, store.chances, 0).sum() + jnp.where(probing, _PROBE, 0)
+        charge = self.bump * risk + self.joint_costs(store)[action // 2] - 1
+        return jnp.where(probing & (action == store.probe), 0, charge)
 
     def earlier_poses(self, store: Evidence, ago: jax.Array) -> jax.Array:
         """`[joints, n]`: where the arm was `ago[n]` moves before, which is known to be free."""
@@ -171,7 +181,7 @@ class Contacts:
         explains = touched[:, :_BUMPS] | (
             bump[:, None] == jnp.arange(_BUMPS, dtype=jnp.int32)[None]
         )
-        needed = 1 / jnp.square(jnp.maximum(_deadness(store), 1))[store.joints]
+        needed = 1 / jnp.square(jnp.maximum(_both_ways(store), 1))[store.joints]
         support = jnp.where(explains, needed[None], 0).sum(axis=1)
         # One obstacle behind several bumps is likelier than one for each.
         likely = jnp.where(touched[:, _BUMPS:].any(axis=1), 0, 3 ** jnp.minimum(support, 8))
@@ -183,12 +193,15 @@ class Contacts:
         return balls[kept], jnp.full(_BARRIERS, total[-1] / _BARRIERS)
 
 
+def _both_ways(store: Evidence) -> jax.Array:
+    """For each joint: its refusals, as far as they were both ways."""
+    least = store.refusals.min(axis=1)
+    return jnp.minimum(store.refusals.sum(axis=1), 3 * least).astype(float)
+
+
 def _deadness(store: Evidence) -> jax.Array:
-    """For each joint: its refusals, if they were both ways, or too many for an obstacle."""
-    count = store.refusals.sum(axis=1)
-    return jnp.where(
-        (store.refusals.min(axis=1) > 0) | (count > 5), jnp.minimum(count, 100), 0
-    ).astype(float)
+    """Refusals of one way count too, when they are too many for an obstacle."""
+    return jnp.clip(store.refusals.sum(axis=1) - 5, _both_ways(store), 100)
 
 
 def _unit(vectors: jax.Array) -> jax.Array:
