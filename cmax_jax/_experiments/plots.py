@@ -98,8 +98,8 @@ def learning_curves(tables: Mapping[str, np.ndarray], repeats: int) -> bytes:
         axes.yaxis.set_major_formatter("{x:g}")
     if known:
         axes.set_ylim(bottom=-0.05)
-    what = "cost above the optimum" if known else "cost"
-    axes.set(xlabel="repetition", ylabel=f"{what}, with 95% confidence interval")
+    axes.set(xlabel="repetition", ylabel="cost above the optimum" if known else "cost")
+    axes.set_title("Means, with 95% confidence intervals", size=10)
     axes.locator_params(axis="x", integer=True)
     axes.grid(alpha=0.3)
     axes.legend()

@@ -24,7 +24,6 @@ class Linkage:
     sources: np.ndarray  # int[joints]: its planned joint
     polynomials: np.ndarray  # [joints, terms]: its displacement from rest, highest power first
     screws: np.ndarray  # [joints, 3, 3, 4]: its motion's terms in sin, 1 - cos and the displacement
-    anchors: np.ndarray  # [joints, 3]
     frame_of: np.ndarray  # int[bodies]
     tip: np.ndarray  # [3]
     tip_frame: int
@@ -52,7 +51,6 @@ class Linkage:
             screws=np.array(
                 [_screw(model.jnt_type[j], data.xaxis[j], data.xanchor[j]) for j in joints]
             ),
-            anchors=data.xanchor[joints].copy(),
             frame_of=frame_of,
             tip=data.xpos[last] + data.xmat[last].reshape(3, 3) @ chain.tip,
             tip_frame=int(frame_of[last]),
