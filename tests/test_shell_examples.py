@@ -78,13 +78,8 @@ def clone(tmp_path, monkeypatch):
     return tmp_path
 
 
-def marked(name):
-    return pytest.param(
-        name, marks=[pytest.mark.slow] * bool(re.search(" (reach|scene) ", BLOCKS[name]))
-    )
-
-
-@pytest.mark.parametrize("name", [*map(marked, BLOCKS)])
+@pytest.mark.slow
+@pytest.mark.parametrize("name", BLOCKS)
 def test_the_shell_examples_run(name, clone, cmax_command, monkeypatch):
     environment = {"CALLS": str(clone / "calls"), "PATH": f"{clone}/.venv/bin:{os.environ['PATH']}"}
     subprocess.run(["bash", "-ec", BLOCKS[name]], check=True, env=environment, capture_output=True)

@@ -80,6 +80,7 @@ def test_searching_in_whole_numbers_equals_the_oracle_whether_or_not_they_fit(pe
     assert core_of(agent).policy.budget.whole
 
 
+@pytest.mark.slow
 def test_cmax_equals_the_oracle_with_x64(monkeypatch):
     with jax.enable_x64():
         assert_equals_oracle(cx.cmax(graphs.model(False), 4, 1e9, capacity=STATES), 4, 1e9)

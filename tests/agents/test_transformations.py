@@ -80,6 +80,7 @@ def test_shard_map_with_its_defaults(way):
 
 
 @pytest.mark.parametrize("name", AGENTS)
+@pytest.mark.slow
 def test_every_part_traces_where_only_some_arguments_vary_over_only_some_axes(name):
     def run(starts):
         trial = TRIAL._replace(start=starts[0])
@@ -105,6 +106,7 @@ def test_sharded_trials(way, kind):
     assert kind == AxisType.Auto or found.sharding.spec == SPEC
 
 
+@pytest.mark.slow
 def test_an_agents_methods_take_explicitly_sharded_batches_and_params():
     def first_step(trials):
         memory = jax.vmap(PLAIN.init)(*trials[:4])

@@ -60,6 +60,7 @@ def start(tmp_path):
     return run
 
 
+@pytest.mark.slow
 def test_a_repeated_command_does_not_trace_unless_its_source_or_its_data_changed(start, tmp_path):
     def steps(stride, goal):
         out, traced = start("-m cmax_jax run line:domain --seeds 2 --json".split(), stride, goal)

@@ -131,6 +131,7 @@ def test_a_fault_stops_the_robot_and_loses_nothing(tmp_path, unbroken, fault, me
 
 
 @pytest.mark.parametrize(("name", "code"), [("SIGINT", 130), ("SIGTERM", 143), ("SIGKILL", -9)])
+@pytest.mark.slow
 def test_a_killed_driver_stops_the_robot_and_resumes_with_the_same_moves(
     tmp_path, unbroken, name, code
 ):

@@ -45,6 +45,7 @@ def wide():
 @pytest.mark.parametrize(
     "build", [wide, lambda: cx.cmaxpp(graphs.model(False), 3, capacity=STATES, cache=16)]
 )
+@pytest.mark.slow
 def test_results_are_those_of_the_cpus_choices(build, as_on_a_gpu):
     def run():
         return graphs.run_batch(build(), CASES, 40, lanes=7, repeats=2)

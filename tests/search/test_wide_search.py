@@ -71,6 +71,7 @@ def test_with_enough_rounds_it_finds_the_cheapest_path_or_that_there_is_none():
     ],
     ids=["cmax", "kept plan", "rtaa", "cmax++"],
 )
+@pytest.mark.slow
 def test_every_searching_agent_arrives_within_the_step_bound(agent):
     for graph, outcome in zip(SAFE, graphs.run_batch(agent, SAFE, STATES**2, lanes=7), strict=True):
         moves, steps = outcome.trajectory, outcome.steps
