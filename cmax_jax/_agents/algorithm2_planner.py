@@ -213,10 +213,8 @@ class Planner:
 
     def _note(self, learnt: Learnt, context: Context, move: Move, wrong: jax.Array) -> Learnt:
         """Tells the parts that follow every move."""
-        active, ended = (
-            context.active,
-            self.model.is_goal(context.goal, move.next_state) | move.failed,
-        )
+        active = context.active
+        ended = self.model.is_goal(context.goal, move.next_state) | move.failed
         if self.habits:
             learnt = learnt._replace(habits=self.habits.note(learnt.habits, move, active, ended))
         if self.belief:

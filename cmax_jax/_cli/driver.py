@@ -143,11 +143,9 @@ class _Progress:
             return
         try:
             stored = json.loads(path.read_bytes())
-            version, same, statuses = (
-                stored["format"],
-                stored["goals"] == self._goals,
-                stored["statuses"],
-            )
+            version = stored["format"]
+            same = stored["goals"] == self._goals
+            statuses = stored["statuses"]
         except (KeyError, TypeError, ValueError) as error:
             raise ValueError(f"{path} is damaged: delete it to begin at the first goal") from error
         if version != _GOALS_FORMAT:

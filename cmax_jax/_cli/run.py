@@ -112,9 +112,8 @@ def _print_summary(run: Run, table: np.ndarray, executor: Executor) -> None:
             rows[name] = f"{count}. {Status[name.upper()].advice}"
     reasons = [reason for seed, reason in run.domain.invalid.items() if seed in run.seeds]
     if reasons:
-        rows["invalid"] += "".join(f"\n{reason}" for reason in reasons[:5]) + "\n…" * (
-            len(reasons) > 5
-        )
+        shown = reasons[:5] + ["…"] * (len(reasons) > 5)
+        rows["invalid"] += "".join(f"\n{reason}" for reason in shown)
     for name, text in rows.items():
         lines = [
             part

@@ -42,10 +42,8 @@ def main(words: Sequence[str]) -> None:
             runs = _for_each_flag(options, task, name, texts)
             run, tables = next(iter(runs.values())), _execute(executor, runs, name, options.out)
         else:
-            run, values = (
-                options.plan(task, [name]),
-                [parsing.number("vary", text) for text in texts],
-            )
+            run = options.plan(task, [name])
+            values = [parsing.number("vary", text) for text in texts]
             if not all(map(math.isfinite, values)):
                 raise ValueError(f"vary takes NAME=A,B,C with finite numbers, got {options.vary!r}")
             tables = sweep(executor, run, name, values, options.out)

@@ -25,18 +25,16 @@ def write_map(folder: Path, kind: str, seed: int, side: int = 72) -> tuple[Path,
         for _ in range(side // 6):
             (a, b), (width, height) = random.integers(8, side - 8, 2), random.integers(3, 8, 2)
             walls[a - width : a + width, b - height : b + height] = False
-            walls[min(x, a) : max(x, a) + 3, y : y + 3] = walls[
-                a : a + 3, min(y, b) : max(y, b) + 3
-            ] = False
+            walls[min(x, a) : max(x, a) + 3, y : y + 3] = False
+            walls[a : a + 3, min(y, b) : max(y, b) + 3] = False
             x, y = a, b
     else:
         walls[::_ROOM] = walls[:, ::_ROOM] = True
         for wall, room, turned in np.ndindex(side // _ROOM - 1, side // _ROOM, 2):
             if random.random() < 0.7:
                 door = _ROOM * room + random.integers(1, 10)
-                (walls.T if turned else walls)[
-                    _ROOM * (wall + 1), door : door + random.integers(1, 4)
-                ] = False
+                line = (walls.T if turned else walls)[_ROOM * (wall + 1)]
+                line[door : door + random.integers(1, 4)] = False
     regions = ndimage.label(~walls)[0]
     cells = np.argwhere(regions == np.bincount(regions[regions > 0]).argmax())
     problems = np.hstack([*cells[random.integers(len(cells), size=(2, 40))]])

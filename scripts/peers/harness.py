@@ -45,10 +45,8 @@ def run(
     for seed in seeds:
         trial = make_trial(np.int32(seed))
         state, world, goal = np.array(trial.start), trial.world, np.array(trial.goal)
-        actions, seconds = (
-            controller(trial._replace(start=state, goal=goal, world=None)),
-            list[float](),
-        )
+        actions = controller(trial._replace(start=state, goal=goal, world=None))
+        seconds = list[float]()
         while len(seconds) < max_steps and not is_goal(goal, state):
             began = time.perf_counter()
             try:

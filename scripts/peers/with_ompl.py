@@ -57,11 +57,9 @@ class Peer:
 
     def control(self, trial: cx.Trial, tolerated: float, goals: int) -> Generator[int, Any, None]:
         """A pose may have a `tolerated` chance of a bump, which rises while no plan is found."""
-        state, belief, refused = (
-            trial.start,
-            self.contacts.init(trial.start),
-            set[tuple[bytes, bytes]](),
-        )
+        state = trial.start
+        belief = self.contacts.init(trial.start)
+        refused = set[tuple[bytes, bytes]]()
         origin, key, allowed = state, trial.key, tolerated
         while allowed < 100:
             key, own = jax.random.split(key)
@@ -102,10 +100,8 @@ class Peer:
         cells = staircase(a, b) if (a != b).any() else np.array([a, a])
         if any((x.tobytes(), y.tobytes()) in refused for x, y in itertools.pairwise(cells)):
             return False
-        poses, (low, high) = (
-            (origin + cells * self.arm.strides).astype(np.float32),
-            self.arm.chain.limits.T,
-        )
+        poses = (origin + cells * self.arm.strides).astype(np.float32)
+        (low, high) = self.arm.chain.limits.T
         if not ((low <= poses) & (poses <= high)).all():
             return False
         for first in range(0, len(poses) - 1, _AT_ONCE):
@@ -141,11 +137,9 @@ class Peer:
             def checkMotion(self, a: Any, b: Any) -> bool:
                 return is_free(cell_of(a), cell_of(b))
 
-        validator, goal, planner = (
-            Moves(information),
-            base.GoalStates(information),
-            geometric.RRTConnect(information),
-        )
+        validator = Moves(information)
+        goal = base.GoalStates(information)
+        planner = geometric.RRTConnect(information)
         setup.setStateValidityChecker(lambda state: True)  # every motion checks its own end
         information.setMotionValidator(validator)
         for cell in cells:
@@ -184,7 +178,7 @@ def main(robot: Path, tip: str, seeds: int = 50, tuning_seeds: int = 30) -> None
         )
         return harness.mean_moves(results, 400)
 
-    choices: dict[str, list[Any]] = {"tolerated": [0.15, 0.05, 0.3, 0.6], "goals": [16, 4, 32]}
+    choices: dict[str, list[Any]] = {"tolerated": [0.6, 0.05, 0.15, 0.3, 0.9], "goals": [16, 4, 32]}
     best = harness.tune(score, choices, tuning_seeds)
     if not seeds:
         return

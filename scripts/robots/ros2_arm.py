@@ -41,10 +41,8 @@ class Arm:
         """Ramps to the last point, from where the arm is."""
         point, first, last = trajectory.points[-1], self.data.ctrl.copy(), self.data.ctrl.copy()
         for name, position in zip(trajectory.joint_names, point.positions, strict=True):
-            first[self._servos[name]], last[self._servos[name]] = (
-                self.data.joint(name).qpos[0],
-                position,
-            )
+            first[self._servos[name]] = self.data.joint(name).qpos[0]
+            last[self._servos[name]] = position
         seconds = point.time_from_start.sec + point.time_from_start.nanosec / 1e9
         self._ramp = first, last, self.data.time, seconds
 
@@ -62,11 +60,9 @@ def main() -> None:
     parser.add_argument("world", help="an MJCF file, with the obstacles")
     parser.add_argument("--start", type=float, nargs="*", default=[], help="the first of qpos")
     flags = parser.parse_args()
-    arm, random, orders = (
-        Arm(flags.world, flags.start),
-        np.random.default_rng(0),
-        queue.SimpleQueue[str](),
-    )
+    arm = Arm(flags.world, flags.start)
+    random = np.random.default_rng(0)
+    orders = queue.SimpleQueue[str]()
 
     def listen() -> None:
         for line in itertools.chain(sys.stdin, ["end"]):
@@ -78,11 +74,9 @@ def main() -> None:
     node.create_subscription(
         JointTrajectory, "/joint_trajectory_controller/joint_trajectory", arm.follow, 10
     )
-    publisher, mode, began = (
-        node.create_publisher(JointState, "/joint_states", 10),
-        "",
-        time.monotonic(),
-    )
+    publisher = node.create_publisher(JointState, "/joint_states", 10)
+    mode = ""
+    began = time.monotonic()
     print("ready", flush=True)
     while mode != "end":
         rclpy.spin_once(node, timeout_sec=_PERIOD)

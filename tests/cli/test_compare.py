@@ -39,10 +39,8 @@ def test_agents_are_compared_seed_by_seed_and_unlike_presets_are_pointed_out(
         results.from_csv((tmp_path / name / "trials.csv").read_text()) for name in ("cmax", "rtaa")
     )
     both = (first["status"] == 1) & (second["status"] == 1)
-    found, expected = (
-        json.loads(out)["agents"][1]["difference"],
-        stats.ttest_rel(second["steps"][both], first["steps"][both]),
-    )
+    found = json.loads(out)["agents"][1]["difference"]
+    expected = stats.ttest_rel(second["steps"][both], first["steps"][both])
     mean, margin = found["steps"]["mean"], found["steps"]["margin"]
     assert (code, 0 < found["both_solved"] == both.sum() < 30) == (0, True)
     assert (mean - margin, mean + margin) == pytest.approx(tuple(expected.confidence_interval()))
@@ -78,18 +76,14 @@ def test_a_run_grows_to_more_seeds_notes_a_new_device_and_records_its_states(
     assert cmax_command(*words, 131)[0] == 0
     monkeypatch.setattr(folder, "_device", lambda: "gpu of a test")
     code, out, err = cmax_command(*words, 200)
-    assert (
-        code,
-        "131 trials finished earlier" in out,
-        "begun on cpu and continues on gpu" in err,
-    ) == (0, True, True)
+    assert code == 0
+    assert "131 trials finished earlier" in out
+    assert "begun on cpu and continues on gpu" in err
     record = json.loads((tmp_path / "run.json").read_text())
     assert (record["settings"]["seeds"], record["devices"]) == (200, ["cpu", "gpu of a test"])
     grown = contents(tmp_path)
-    assert ("seeds was 200 and is now 131" in cmax_command(*words, 131)[2], contents(tmp_path)) == (
-        True,
-        grown,
-    )
+    assert "seeds was 200 and is now 131" in cmax_command(*words, 131)[2]
+    assert contents(tmp_path) == grown
 
     trials = json.loads(cmax_command(*words, 200, "--json", "--record")[1])["trials"]
     assert contents(tmp_path)["trials.csv"] == grown["trials.csv"]

@@ -39,10 +39,8 @@ def test_a_run_reports_stores_and_continues(cmax_command, tmp_path):
         == steps
     )
     record = json.loads((tmp_path / "run.json").read_text())
-    assert (record["settings"]["options"]["ice"], record["versions"]["jax"]) == (
-        0.7,
-        jax.__version__,
-    )
+    assert record["settings"]["options"]["ice"] == 0.7
+    assert record["versions"]["jax"] == jax.__version__
     assert np.array(Image.open(tmp_path / "trial.png")).std() > 10
 
     whole = contents(tmp_path)

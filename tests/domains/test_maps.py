@@ -147,10 +147,8 @@ def test_water_is_crossed_only_from_water_and_rows_that_cannot_run_get_a_status(
         *["invalid"] * 4,
     ]
     assert [trial["cost"] for trial in trials[:2]] == pytest.approx([4 + 2**0.5, 1 + 2**0.5])
-    assert (trials[3]["optimal_cost"], report["summary"]["regret"]["mean"]) == (
-        None,
-        pytest.approx(0, abs=1e-6),
-    )
+    assert trials[3]["optimal_cost"] is None
+    assert report["summary"]["regret"]["mean"] == pytest.approx(0, abs=1e-6)
     reasons = [
         "6: the start (0, 2) is blocked",
         "is off the map",
@@ -179,11 +177,9 @@ def test_a_scenario_for_another_map_or_size_claims_regret_only_if_its_lengths_fi
     row, message, cost, optimal, run_map
 ):
     report, err = run_map(PLAIN, row)
-    assert (message in err, report["trials"][0]["cost"], report["trials"][0]["optimal_cost"]) == (
-        True,
-        cost,
-        optimal,
-    )
+    assert message in err
+    assert report["trials"][0]["cost"] == cost
+    assert report["trials"][0]["optimal_cost"] == optimal
 
 
 def test_an_occupancy_map_runs_from_a_start_to_a_goal(tmp_path, cmax_command):
@@ -201,12 +197,10 @@ def test_an_occupancy_map_runs_from_a_start_to_a_goal(tmp_path, cmax_command):
     words = "run", "map", "--map", path, "--json", "--record", "--regret", "--devices", 1
     code, out, _ = cmax_command(*words, "--start", -0.9, 3.4, "--goal", 1.2, 2.1, "--metres")
     (trial,) = json.loads(out)["trials"]
-    assert (code, trial["states"][0], trial["states"][-1], trial["optimal_cost"]) == (
-        0,
-        [0, 0],
-        [4, 2],
-        6,
-    )
+    assert code == 0
+    assert trial["states"][0] == [0, 0]
+    assert trial["states"][-1] == [4, 2]
+    assert trial["optimal_cost"] == 6
     assert "the goal (3, 1) is blocked" in cmax_command(*words, "--start", 0, 0, "--goal", 3, 1)[2]
     assert "both --start and --goal" in cmax_command(*words, "--start", 0, 0)[2]
 
@@ -253,7 +247,5 @@ def test_what_the_superseded_preset_stored_still_opens(tmp_path, cmax_command):
     domain = maps.domain(*paths)
     agent, trial = domain.recipe()(), domain.make_trial(0)
     memory = cx.load_memory(tmp_path / "m", agent, agent.init(*trial[:4]))
-    assert (agent.is_wrong(memory, trial.start)[0], agent.act(memory, trial.start)[0] > 0) == (
-        True,
-        True,
-    )
+    assert agent.is_wrong(memory, trial.start)[0]
+    assert agent.act(memory, trial.start)[0] > 0

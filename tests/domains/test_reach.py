@@ -109,10 +109,8 @@ def test_meshes_are_found_by_package_and_a_missing_one_is_stated(tmp_path):
     assert np.sort(chain.model.geom_aabb[0, 3:]) == pytest.approx([0.01, 0.1, 0.15], abs=1e-4)
     assert [file.name for file in chain.described.files] == ["slab.obj"]
     arm, warning = with_sticks(Arm.of(Chain.load(path, "tool", Choices(), shapes=True), None, None))
-    assert ("package://kit/slab.obj" in warning, "capsule of radius 0.042 m" in warning) == (
-        True,
-        True,
-    )
+    assert "package://kit/slab.obj" in warning
+    assert "capsule of radius 0.042 m" in warning
     assert arm.chain.model.geom_size[:2, :2].ravel() == pytest.approx([0.042, 0.2, 0.042, 0.15])
 
 
@@ -130,28 +128,16 @@ def test_a_small_arm_gets_a_tolerance_and_a_stride_that_suit_it(tmp_path):
 @pytest.mark.slow
 def test_goals_and_paths_stay_above_the_floor(tmp_path, cmax_command):
     path = write(tmp_path, mjcf(FLOOR + links()))
-    flags = (
-        "--robot",
-        path,
-        "--tip",
-        "tool",
-        "--seeds",
-        8,
-        "--json",
-        "--record",
-        "--out",
-        tmp_path / "out",
-    )
+    flags = "--robot", path, "--tip", "tool", "--seeds", 8, "--json", "--record"
+    flags += "--out", tmp_path / "out"
     code, out, err = cmax_command("run", "reach", *flags)
     assert code == 0, err
     native = mujoco.MjModel.from_xml_path(str(path))
     for trial in json.loads(out)["trials"]:
         states = np.array(trial["states"])
-        assert (trial["status"], len(states), trial["goal"][2] > -0.01) == (
-            "goal",
-            trial["steps"] + 1,
-            True,
-        )
+        assert trial["status"] == "goal"
+        assert len(states) == trial["steps"] + 1
+        assert trial["goal"][2] > -0.01
         assert np.linalg.norm(tip_at(*states[-1]) - trial["goal"]) <= 0.035
         assert (np.count_nonzero(np.diff(states, axis=0), axis=1) == 1).all()
         assert deepest_contact(native, states) == 0

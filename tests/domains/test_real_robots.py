@@ -45,11 +45,9 @@ def test_each_tip_agrees_or_is_refused_with_its_cause(path):
             continue
         model = model or pinocchio.buildModelFromUrdf(str(path))
         pose = np.random.default_rng(0).uniform(*chain.one_turn.T)
-        given, q, data = (
-            dict(zip(chain.names, pose, strict=True)),
-            pinocchio.neutral(model),
-            model.createData(),
-        )
+        given = dict(zip(chain.names, pose, strict=True))
+        q = pinocchio.neutral(model)
+        data = model.createData()
 
         def position(name, given=given, model=model):
             if (mimic := joints[name].find("mimic")) is not None and mimic.get("joint") in joints:
@@ -108,8 +106,7 @@ def replayed_depths(path, chain, trials):
 def test_a_real_arm_arrives_and_never_enters_itself(name, tip, cmax_command):
     (path,) = (path for path in FILES if path.stem == name)
     flags = "--hidden", 3, "--seeds", 10, "--first-seed", 1000, "--json", "--record"
-    trials = json.loads(cmax_command("run", "reach", "--robot", path, "--tip", tip, *flags)[1])[
-        "trials"
-    ]
+    out = cmax_command("run", "reach", "--robot", path, "--tip", tip, *flags)[1]
+    trials = json.loads(out)["trials"]
     assert sum(trial["status"] == "goal" for trial in trials) >= 8
     assert replayed_depths(path, Chain.load(path, tip, Choices()), trials).max() == 0

@@ -126,10 +126,8 @@ def test_a_file_gives_the_right_joints_and_tip_and_leaves_nothing(
     tool = "a_tool" if files is ATTACHED else "tool"
     (tmp_path / "elsewhere").mkdir()
     monkeypatch.chdir(tmp_path / "elsewhere")
-    chain, half = (
-        Chain.load(path, tool, Choices(**choices), shapes=True),
-        np.full(len(limits), 0.5),
-    )
+    chain = Chain.load(path, tool, Choices(**choices), shapes=True)
+    half = np.full(len(limits), 0.5)
     np.testing.assert_allclose(chain.limits, limits, atol=1e-9)
     np.testing.assert_allclose(chain.tips(half[None])[0], tip, atol=1e-9)
     np.testing.assert_allclose(Linkage.of(chain).tips(half[:, None])[:, 0], tip, atol=1e-6)

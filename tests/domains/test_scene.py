@@ -30,10 +30,8 @@ def test_a_scene_is_solved_with_no_settings_given(name, cmax_command, tmp_path):
     flags = "--body", body, "--goal", *goal, "--seeds", 2, "--json", "--record", "--out", tmp_path
     code, out, err = cmax_command("run", "scene", *files, *flags)
     assert (code, "engine mujoco" in err) == (0, True), err
-    world, tolerance = (
-        mujoco.MjModel.from_xml_path(str(files[3])),
-        float(err.split("tolerance ")[1].split()[0]),
-    )
+    world = mujoco.MjModel.from_xml_path(str(files[3]))
+    tolerance = float(err.split("tolerance ")[1].split()[0])
     data, trials = mujoco.MjData(world), json.loads(out)["trials"]
     for trial in trials:
         data.qpos = trial["states"][-1]

@@ -68,17 +68,14 @@ def test_a_belief_sees_every_move_and_a_guide_is_prepared_only_when_due(tmp_path
     assert seen == [0, 0, 0, 0, 4, 4, 6]
     assert (memory.learnt.guide.prepared[2].tolist(), action != 0) == ([0, 1], True)
     assert agent.value(memory, GOAL - 1) == 102
-    idle = agent.observe(agent.act(memory, START, active=False)[1], START, 0, START, active=False)[
-        0
-    ]
+    _, idle, _ = agent.act(memory, START, active=False)
+    idle, _ = agent.observe(idle, START, 0, START, active=False)
     jax.tree.map(np.testing.assert_array_equal, idle, memory)
 
     cx.save_memory(tmp_path / "m", agent, agent.retarget(memory, -GOAL))
     memory = agent.act(cx.load_memory(tmp_path / "m", agent, memory), START)[1]
-    assert (memory.learnt.belief.tolist(), memory.learnt.guide.prepared[1].tolist()) == (
-        [6, 1],
-        [-4, 0],
-    )
+    assert memory.learnt.belief.tolist() == [6, 1]
+    assert memory.learnt.guide.prepared[1].tolist() == [-4, 0]
 
 
 def test_a_cell_is_blocked_only_once_nothing_else_explains_a_bump():

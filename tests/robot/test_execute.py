@@ -164,11 +164,9 @@ def test_a_robot_that_was_carried_between_runs_teaches_nothing_false(tmp_path):
 
 def test_the_driver_reports_a_fault(tmp_path):
     result = driver(tmp_path, "--command", shlex.join(child(tmp_path, "nan", 2)))
-    assert (result.returncode, "not finite" in result.stderr, "Traceback" in result.stderr) == (
-        3,
-        True,
-        False,
-    )
+    assert result.returncode == 3
+    assert "not finite" in result.stderr
+    assert "Traceback" not in result.stderr
 
 
 class Statue:

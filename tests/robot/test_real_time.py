@@ -191,11 +191,9 @@ def test_a_crash_is_named_although_a_child_holds_the_output(tmp_path):
 @pytest.mark.slow
 def test_a_driver_killed_at_random_moments_loses_no_wrong_move_that_it_acted_on(tmp_path):
     """`make test-all` kills it 50 times."""
-    moments, checked, goals = (
-        random.Random(0),
-        0,
-        json.dumps([[4, 0], [4, 3], [0, 3], [0, 0]] * 250),
-    )
+    moments = random.Random(0)
+    checked = 0
+    goals = json.dumps([[4, 0], [4, 3], [0, 3], [0, 0]] * 250)
     for number in range(int(os.environ.get("CMAX_TEST_KILLS", 4))):
         (folder := tmp_path / str(number)).mkdir()
         command = drive_command(folder, child(folder), "--goal", goals)
@@ -208,11 +206,9 @@ def test_a_driver_killed_at_random_moments_loses_no_wrong_move_that_it_acted_on(
             driver.kill()
         assert_no_process_is_left(folder)
         assert events(folder)
-        memory, robot, moves = (
-            cx.load_memory(folder / "memory.safetensors", AGENT, fresh()),
-            Walled(),
-            [],
-        )
+        memory = cx.load_memory(folder / "memory.safetensors", AGENT, fresh())
+        robot = Walled()
+        moves = []
         for line in diary(folder, "move"):
             moves.append((robot.at, int(line.split()[1])))
             robot.move(moves[-1][1])

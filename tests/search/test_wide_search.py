@@ -90,10 +90,8 @@ def test_a_repeat_charge_ends_a_cycle_of_small_errors_and_is_gone_after_the_goal
         is_goal=lambda g, s: s >= g,
         heuristic=lambda g, s: 0.0,
     )
-    spheres, trial = (
-        cx.Hyperspheres(radius=0, threshold=0.3, capacity=4),
-        cx.Trial(jax.random.key(0), 0.0, 0.25),
-    )
+    spheres = cx.Hyperspheres(radius=0, threshold=0.3, capacity=4)
+    trial = cx.Trial(jax.random.key(0), 0.0, 0.25)
 
     def run(**charge):
         agent = cx.cmax(

@@ -26,11 +26,9 @@ class Roles:
         self, joint: int, strict: bool = True, seen: tuple[int, ...] = ()
     ) -> tuple[int | None, Polynomial]:
         """The free joint that a joint follows, which may be itself, and how. None if it is held."""
-        described, name, kind = (
-            self._described,
-            self._model.joint(joint).name,
-            self._model.jnt_type[joint],
-        )
+        described = self._described
+        name = self._model.joint(joint).name
+        kind = self._model.jnt_type[joint]
         low, high = self._limits(name)
         if name in self._holds:
             return None, Polynomial(self._holds[name] or [self.resting(joint)])

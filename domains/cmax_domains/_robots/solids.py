@@ -125,8 +125,6 @@ def drawn(
     """`polytope`, kept within a picture's corners. A plane becomes a patch across it."""
     if model.geom_type[geom] != PLANE:
         return polytope(model, data, geom).clip(low, high)
-    corners, normal = (
-        (low + high) / 2 + CORNERS * (high - low) / 2,
-        data.geom_xmat[geom].reshape(3, 3)[:, 2],
-    )
+    corners = (low + high) / 2 + CORNERS * (high - low) / 2
+    normal = data.geom_xmat[geom].reshape(3, 3)[:, 2]
     return corners - np.outer((corners - data.geom_xpos[geom]) @ normal, normal)

@@ -128,16 +128,13 @@ def _add_joint(
     if kind not in _KINDS:
         raise joint.error(f"joint {name!r} has the type {kind!r}; choose from {', '.join(_KINDS)}")
     if kind in ("fixed", "floating"):
-        described.ignored += [f"floating joint {name!r} is held at its origin"] * (
-            kind == "floating"
-        )
+        if kind == "floating":
+            described.ignored.append(f"floating joint {name!r} is held at its origin")
         return
     axis = _numbers(joint.child("axis"), "xyz", 1, 0, 0)
     if not axis.any():
-        described.unusable[name], axis = (
-            f"{joint.place}: joint {name!r} has an axis of zero",
-            np.eye(3)[0],
-        )
+        described.unusable[name] = f"{joint.place}: joint {name!r} has an axis of zero"
+        axis = np.eye(3)[0]
     axis = axis / np.linalg.norm(axis)
     if kind == "planar":
         first = np.eye(3)[np.argmax(np.abs(axis) < 0.9)]

@@ -39,10 +39,8 @@ class Franka(ServoedArm):
         super().__init__(stale, still)
         if not 0 < dynamics <= 1:
             raise ValueError(f"dynamics must be above 0 and at most 1, got {dynamics}")
-        self._names, self._by_name = (
-            [f"{prefix or 'joint'}{n}" for n in range(1, 8)],
-            prefix is not None,
-        )
+        self._names = [f"{prefix or 'joint'}{n}" for n in range(1, 8)]
+        self._by_name = prefix is not None
         kernel = franky.RealtimeConfig.Enforce if realtime else franky.RealtimeConfig.Ignore
         self._robot = franky.Robot(host, dynamics, torque, force, realtime_config=kernel)
         if self._robot.has_errors:

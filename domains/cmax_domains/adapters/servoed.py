@@ -79,11 +79,9 @@ class ServoedArm(abc.ABC):
 
     def _settled(self, joints: Collection[str]) -> Pose:
         """A servo that says it is done may still be moving."""
-        until, anchor, since = (
-            time.monotonic() + _LONGEST_SETTLING,
-            self._read(joints),
-            time.monotonic(),
-        )
+        until = time.monotonic() + _LONGEST_SETTLING
+        anchor = self._read(joints)
+        since = time.monotonic()
         while time.monotonic() < until:
             time.sleep(0.01)
             pose = self._read(joints)

@@ -91,9 +91,8 @@ def domain(
 
     def make_trial(seed: jax.Array) -> cx.Trial:
         instance_key, agent_key = jax.random.split(jax.random.key(seed))
-        start, target = jax.random.randint(instance_key, (2, joints), 0, BINS, jnp.int32).astype(
-            float
-        )
+        cells = jax.random.randint(instance_key, (2, joints), 0, BINS, jnp.int32)
+        start, target = cells.astype(float)
         if dead is not None:
             target = target.at[dead].set(start[dead])
         world = at_rest(positions(start))

@@ -68,9 +68,8 @@ def domain(
     def optimal_cost(seed: jax.Array) -> jax.Array:
         trial, truth = make_trial(seed), dataclasses.replace(model, step=true_step)
         cells = jnp.indices((size, size), jnp.int32).reshape(2, -1).T
-        return cx.cost_to_go(truth, cells, trial.goal, trial.world)[
-            trial.start[0] * size + trial.start[1]
-        ]
+        values = cx.cost_to_go(truth, cells, trial.goal, trial.world)
+        return values[trial.start[0] * size + trial.start[1]]
 
     penalty = float(size * size)
     paper = {

@@ -14,9 +14,8 @@ def allowed_moves(terrain: np.ndarray) -> np.ndarray:
     padded = np.pad(terrain, 1)
 
     def alike(dx: int, dy: int) -> np.ndarray:
-        return (padded[1 + dx : 1 + dx + width, 1 + dy : 1 + dy + height] == terrain) & (
-            terrain > 0
-        )
+        shifted = padded[1 + dx : 1 + dx + width, 1 + dy : 1 + dy + height]
+        return (shifted == terrain) & (terrain > 0)
 
     allowed = [alike(dx, dy) & alike(dx, 0) & alike(0, dy) for dx, dy in MOVES]
     return np.packbits(allowed, axis=0, bitorder="little")[0]

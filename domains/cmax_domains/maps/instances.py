@@ -80,9 +80,8 @@ def _fitted(
         and max(width, height) <= files.MAX_SIDE
     ):
         # The format says that the map is then to be scaled.
-        terrain = terrain[
-            np.ix_(np.arange(width) * old[0] // width, np.arange(height) * old[1] // height)
-        ]
+        columns = np.arange(width) * old[0] // width
+        terrain = terrain[np.ix_(columns, np.arange(height) * old[1] // height)]
         doubt = f"{scen} is for {width} by {height}, so the map is scaled from {old[0]} by {old[1]}"
     invalid = {}
     for seed, problem in enumerate(problems):

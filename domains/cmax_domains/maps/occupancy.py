@@ -30,9 +30,8 @@ class OccupancyMap(NamedTuple):
             * complex(math.cos(yaw), -math.sin(yaw))
             / self.resolution
         )
-        return math.floor(local.real + 1e-9), self.terrain.shape[1] - 1 - math.floor(
-            local.imag + 1e-9
-        )
+        column, rise = (math.floor(cells + 1e-9) for cells in (local.real, local.imag))
+        return column, self.terrain.shape[1] - 1 - rise
 
 
 def read_occupancy(path: Path) -> OccupancyMap:

@@ -83,9 +83,8 @@ def _draw(kind: jax.Array | int, key: jax.Array) -> tuple[jax.Array, jax.Array, 
     )
     offsets = points[:, None] - boxes[None, :, :2]
     local = _turned(offsets, -boxes[None, :, 4])
-    gaps = jnp.linalg.norm(jnp.maximum(jnp.abs(local) - boxes[None, :, 2:4], 0), axis=-1).min(
-        axis=1
-    )
+    outside = jnp.maximum(jnp.abs(local) - boxes[None, :, 2:4], 0)
+    gaps = jnp.linalg.norm(outside, axis=-1).min(axis=1)
     free = (gaps > jnp.array([0.02, 0.07, 0.04])).all() & (
         jnp.linalg.norm(points[0] - points[1]) > 0.06
     )
@@ -107,9 +106,8 @@ def world_step() -> Callable[[Table, jax.Array, jax.Array], tuple[Table, jax.Arr
         qpos, qvel = push((table.qpos, table.qvel), action, table.layout)
         key, own = jax.random.split(jax.random.wrap_key_data(table.key))
         errors = table.noise * jax.random.normal(own, (4,), jnp.float32).astype(float)
-        return table._replace(qpos=qpos, qvel=qvel, key=jax.random.key_data(key)), qpos.at[:4].add(
-            errors
-        )
+        reading = qpos.at[:4].add(errors)
+        return table._replace(qpos=qpos, qvel=qvel, key=jax.random.key_data(key)), reading
 
     return step
 

@@ -113,9 +113,8 @@ class Collider:
         start, end = blocks.local(first[rows]), blocks.local(last[rows])
         away = blocks.outwards([(x + y) / 2 for x, y in zip(start, end, strict=True)])
         distance = jnp.sqrt(_squared(away))
-        rise = sum(n * (y - x) for n, x, y in zip(away, start, end, strict=True)) / (
-            2 * distance + 1e-30
-        )
+        along = sum(n * (y - x) for n, x, y in zip(away, start, end, strict=True))
+        rise = along / (2 * distance + 1e-30)
         gap = distance - jnp.abs(rise) - (self.radii[rows] + blocks.balls)[:, None]
         at_start = jnp.sqrt(_squared(blocks.outwards(start)))
         overlapping = at_start < (self.radii[rows] + blocks.balls)[:, None]

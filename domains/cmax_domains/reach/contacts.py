@@ -131,9 +131,8 @@ class Contacts:
 
     def earlier_poses(self, store: Evidence, ago: jax.Array) -> jax.Array:
         """`[joints, n]`: where the arm was `ago[n]` moves before, which is known to be free."""
-        return store.poses[
-            (store.moves - 1 - jnp.minimum(ago, jnp.maximum(store.moves - 1, 0))) % _POSES
-        ].T
+        ago = jnp.minimum(ago, jnp.maximum(store.moves - 1, 0))
+        return store.poses[(store.moves - 1 - ago) % _POSES].T
 
     def risks(self, store: Evidence, states: jax.Array) -> jax.Array:
         """`[joints, B] -> [barriers, B]`: what touching each costs, where a pose does."""

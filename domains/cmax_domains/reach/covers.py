@@ -49,10 +49,8 @@ def _cell(solid: int, pieces: Solid, faces: list[np.ndarray]) -> _Cell:
     best = _Cell(solid, pieces, centre, np.inf, np.inf)
     planes, firsts = np.vstack(faces), np.cumsum([0, *map(len, faces)])
     for turn in range(40):
-        lengths, heights = (
-            np.linalg.norm(points - centre, axis=1),
-            planes[:, :3] @ centre + planes[:, 3],
-        )
+        lengths = np.linalg.norm(points - centre, axis=1)
+        heights = planes[:, :3] @ centre + planes[:, 3]
         radius, piece = lengths.max(), np.maximum.reduceat(heights, firsts[:-1]).argmin()
         face = firsts[piece] + heights[firsts[piece] : firsts[piece + 1]].argmax()
         if radius + heights[face] < best.excess:

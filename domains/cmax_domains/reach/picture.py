@@ -23,11 +23,9 @@ def draw(
     settings: Mapping[str, float],
 ) -> None:
     """The domain's `draw`."""
-    axes, model, data = (
-        figure.add_subplot(projection="3d", computed_zorder=False),
-        arm.chain.model,
-        arm.chain.at_rest(),
-    )
+    axes = figure.add_subplot(projection="3d", computed_zorder=False)
+    model = arm.chain.model
+    data = arm.chain.at_rest()
     tips = arm.chain.tips(moves.states)
     moving = arm.linkage.frame_of[model.geom_bodyid] > 0
     seen = [tips, trial.goal[None]]

@@ -77,9 +77,8 @@ class Router:
 
         none = jnp.full((), jnp.inf, float), promising[0], jnp.stack([now.state] * 2)
         _, end, corners = jax.lax.fori_loop(0, _ROUNDS, improve, none)
-        waypoints = self._along(now.state, corners[..., None], ends[:, end, None], _WAYPOINTS - 1)[
-            ..., 0
-        ]
+        route = self._along(now.state, corners[..., None], ends[:, end, None], _WAYPOINTS - 1)
+        waypoints = route[..., 0]
         costs = (rates[:, None] * jnp.abs(jnp.diff(waypoints, axis=1))).sum(axis=0)
         # The search pays for each move that ends in a barrier, so the route must promise as much.
         strides = (jnp.abs(jnp.diff(waypoints, axis=1)) / arm.strides[:, None]).sum(axis=0)
@@ -145,9 +144,8 @@ class Router:
         risks = self.contacts.risks(now.belief, flat).reshape(-1, _LOOKS, poses.shape[-1])
         collisions = _COLLISION * self.collider.overlaps(flat, now.params).reshape(_LOOKS, -1)
         each = rates[:, None, None] + collisions[None] / self.arm.strides[:, None, None]
-        return (jnp.abs(jnp.diff(poses, axis=1)) * each).sum(axis=(0, 1)) + risks.max(axis=1).sum(
-            axis=0
-        )
+        moves = (jnp.abs(jnp.diff(poses, axis=1)) * each).sum(axis=(0, 1))
+        return moves + risks.max(axis=1).sum(axis=0)
 
     def _clip(self, poses: jax.Array) -> jax.Array:
         low, high = (jnp.broadcast_to(e[:, None], poses.shape) for e in self.arm.chain.limits.T)
@@ -185,9 +183,8 @@ class Router:
             poses -= jnp.clip(poses - now.state[:, None], -slip, slip)
             tips = tips_around(poses, 0.01 * np.eye(arm.joints + 1, arm.joints, -1))
             columns = (tips[:, 1:] - tips[:, :1]) / 0.01 * agility[None]
-            square = (columns[:, None] * columns[None]).sum(axis=2) + (
-                0.1 * arm.reach
-            ) ** 2 * jnp.eye(3)[..., None]
+            damping = (0.1 * arm.reach) ** 2 * jnp.eye(3)[..., None]
+            square = (columns[:, None] * columns[None]).sum(axis=2) + damping
             step = (columns * _solve(square, goal - tips[:, 0])[:, None]).sum(axis=0)
             step /= jnp.maximum(1, jnp.abs(step).max(axis=0, keepdims=True) / 0.6)
             return self._clip(poses + step * agility)
@@ -213,9 +210,8 @@ class Router:
         misses = jnp.where(
             gaps > arm.tolerance, _COLLISION * (0.2 + (gaps - arm.tolerance) / arm.travel), 0
         )
-        return poses, jnp.minimum(misses, 1e6) + 10 * _COLLISION * self.collider.overlaps(
-            poses, now.params
-        )
+        collisions = 10 * _COLLISION * self.collider.overlaps(poses, now.params)
+        return poses, jnp.minimum(misses, 1e6) + collisions
 
 
 def _solve(matrices: jax.Array, vectors: jax.Array) -> jax.Array:

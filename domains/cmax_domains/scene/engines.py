@@ -36,10 +36,8 @@ class Native:
         batch.reset(self._used, 0 if scene.nkey else -1, mujoco.mjtStage.mjSTAGE_NONE)
         batch.qpos[:count], batch.qvel[:count] = qpos, qvel
         batch.forward(self._used, mujoco.mjtStage.mjSTAGE_VEL)
-        lengths, loads = (
-            batch.actuator_length[:count],
-            (batch.qfrc_bias - batch.qfrc_passive)[:count],
-        )
+        lengths = batch.actuator_length[:count]
+        loads = (batch.qfrc_bias - batch.qfrc_passive)[:count]
         batch.ctrl[:count] = self._servos.controls(lengths, loads, shifts)
         filtered = self._servos.numbers[scene.actuator_actadr[self._servos.numbers] >= 0]
         if len(filtered):

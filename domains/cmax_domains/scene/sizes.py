@@ -59,9 +59,8 @@ class Sizes:
         """Tries each servo in the model."""
         scene, native, count = servos.scene, Native(servos), len(servos.numbers)
         start = (scene.key_qpos[0] if scene.nkey else scene.qpos0).copy()
-        resting = native.move((start[None], np.zeros((1, scene.nv))), np.zeros((1, count)), 0.5)[0][
-            0
-        ]
+        still = start[None], np.zeros((1, scene.nv))
+        (resting,), _ = native.move(still, np.zeros((1, count)), 0.5)
         if not np.isfinite(resting).all():
             raise ValueError("model is unstable at its start: check its timestep and its gains")
         target = _point(scene, resting, body, offset)

@@ -35,9 +35,8 @@ def terrain(servos: Servos, sizes: Sizes, goal: np.ndarray) -> tuple[np.ndarray,
     field = Field(low, spacing, np.ones(np.ceil((high - low) / spacing).astype(int) + 1))
     nodes = np.tile(here, (field.prices.size, 1))
     nodes[:, axes] = field.nodes.reshape(len(axes), -1).T
-    shut = _in_obstacles(scene, sizes, np.vstack([here, nodes]), spacing).reshape(
-        field.prices.shape
-    )
+    shut = _in_obstacles(scene, sizes, np.vstack([here, nodes]), spacing)
+    shut = shut.reshape(field.prices.shape)
     if bounded and robot[axes].all():
         shut |= ~_reached(field, room[:, axes], sizes.target.outer if sizes.pusher else 0)
     return axes, np.flatnonzero(robot), Field(low, spacing, np.where(shut, _IMPASSABLE, 1))
@@ -52,10 +51,8 @@ def _workspace(servos: Servos, sizes: Sizes, point: Point) -> tuple[np.ndarray, 
             bounded = False
             continue
         servo, address = list(servos.joints).index(joint), scene.jnt_qposadr[joint]
-        number, ranges = (
-            servos.numbers[servo],
-            [scene.jnt_range[joint]] * int(scene.jnt_limited[joint]),
-        )
+        number = servos.numbers[servo]
+        ranges = [scene.jnt_range[joint]] * int(scene.jnt_limited[joint])
         if scene.actuator_ctrllimited[number]:
             offset, slope = scene.actuator_biasprm[number, :2]
             forces = scene.actuator_gainprm[number, 0] * scene.actuator_ctrlrange[number] + offset
@@ -75,9 +72,8 @@ def _reached(field: Field, points: np.ndarray, inset: float) -> np.ndarray:
     spread = np.prod(np.ptp(points, axis=0) + field.spacing) / len(points)
     gap = max(field.spacing, 3 * spread ** (1 / points.shape[1]))
     nodes = field.nodes.reshape(len(field.origin), -1).T
-    near = (KDTree(points).query(nodes, distance_upper_bound=gap)[0] < np.inf).reshape(
-        field.prices.shape
-    )
+    nearest, _ = KDTree(points).query(nodes, distance_upper_bound=gap)
+    near = np.isfinite(nearest).reshape(field.prices.shape)
     rim = int((gap + 2 * inset) / field.spacing - 0.5)
     return ndimage.binary_erosion(near, iterations=rim, border_value=1) if rim > 0 else near
 
