@@ -34,6 +34,7 @@ LIMITS: dict[str, dict[str, float]] = {
         "round waits": 100,
         "round kernels": 10_000,
         "MB a lane": 2.5,
+        "tables copied": 2,  # the guide's field of 12 kB, which is made anew after a wrong move
     },
 }
 # NVIDIA's figures for the H100 SXM, in the text form of XLA's GpuTargetConfigProto.
@@ -157,7 +158,7 @@ def main(names: list[str]) -> int:
         if number == 0:
             print(f"| program | {' | '.join(figures)} |\n|{' --- |' * (len(figures) + 1)}")
         print(f"| {row} | {' | '.join(f'{value:,}' for value in figures.values())} |", flush=True)
-        limits = LIMITS[row] | {"tables copied": 0} if row in LIMITS else {}
+        limits = {"tables copied": 0} | LIMITS[row] if row in LIMITS else {}
         over += [
             f"{row}: {key} is over {most}" for key, most in limits.items() if figures[key] > most
         ]
