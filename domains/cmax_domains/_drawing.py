@@ -70,7 +70,9 @@ def draw_solids(axes: Any, solids: list[np.ndarray], colour: str, alpha: float, 
 
 def frame_space(axes: Any, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Shows `points[n, 3]` at one scale, and returns the corners of the view."""
-    margin = 0.1 * np.ptp(points, axis=0).max()
+    sides = np.ptp(points, axis=0)
+    # A flat task still gets some depth, or its ticks would overlap.
+    margin = np.maximum(0.1 * sides.max(), (0.6 * sides.max() - sides) / 2)
     low, high = points.min(axis=0) - margin, points.max(axis=0) + margin
     x, y, z = zip(low, high, strict=True)
     axes.set(

@@ -110,6 +110,12 @@ def tune(
     return best
 
 
+def evenly_spaced(domain: cx.Domain, most: int) -> list[int]:
+    """Seeds from all over a domain's instances."""
+    count = domain.num_instances or 1
+    return np.linspace(0, count - 1, min(most, count)).round().astype(int).tolist()
+
+
 def mean_moves(results: list[Result], max_steps: int) -> float:
     """A failure counts as twice the limit."""
     return float(np.mean([r.moves if r.solved else 2 * max_steps for r in results]))

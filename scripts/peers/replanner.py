@@ -3,6 +3,7 @@
 import heapq
 import math
 from collections.abc import Generator
+from typing import Any
 
 Cell = tuple[int, int]
 MOVES = [(1, 0), (-1, 0), (0, 1), (0, -1), (1, 1), (1, -1), (-1, 1), (-1, -1)]
@@ -37,6 +38,12 @@ def replanner(shape: tuple[int, ...], here: Cell, goal: Cell) -> Generator[int, 
                 known.add(here, aim)
                 break
             here = aim
+
+
+def controller(shape: tuple[int, ...], trial: Any) -> Generator[int, Cell, None]:
+    """The replanner, for a `cx.Trial`."""
+    (x, y), (u, v) = trial.start.tolist(), trial.goal.tolist()
+    return replanner(shape, (x, y), (u, v))
 
 
 def _shortest(shape: tuple[int, ...], known: Knowledge, start: Cell, goal: Cell) -> list[Cell]:

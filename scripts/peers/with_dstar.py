@@ -10,7 +10,7 @@ import harness
 import numpy as np
 import tyro
 from generated_maps import KINDS, write_map
-from replanner import MOVES, Cell, Knowledge, replanner
+from replanner import MOVES, Cell, Knowledge, controller
 from roboticstoolbox import DstarPlanner
 
 import cmax_jax as cx
@@ -106,31 +106,24 @@ def main(
         generated = [maps.domain(*write_map(Path(folder), kind, seed=2, side=48)) for kind in KINDS]
 
     def score(caution: float) -> float:
-        controller = functools.partial(dstar, (48, 48), caution)
-        runs = (
-            harness.run(domain, controller, range(tuning_seeds), _MAX_STEPS) for domain in generated
-        )
+        peer = functools.partial(dstar, (48, 48), caution)
+        runs = (harness.run(domain, peer, range(tuning_seeds), _MAX_STEPS) for domain in generated)
         return float(np.mean([harness.mean_moves(results, _MAX_STEPS) for results in runs]))
 
-    best = harness.tune(score, {"caution": [0.0, 0.25, 0.6, 1.5]}, tuning_seeds)
+    best = harness.tune(score, {"caution": [0.0, 0.01, 0.1, 0.25, 0.6, 1.5]}, tuning_seeds)
     for name in names:
         domain = maps.domain(data / f"{name}.map", data / f"{name}.map.scen")
-        shape, count = read_map(data / f"{name}.map").shape, domain.num_instances or 1
-        seeds = np.linspace(0, count - 1, min(problems, count)).round().astype(int).tolist()
+        shape, seeds = read_map(data / f"{name}.map").shape, harness.evenly_spaced(domain, problems)
         RESTARTS.clear()
         print(f"\n{name}\n\n{harness.HEADER}")
         planners: dict[str, harness.Controller] = {
             "CMAX": harness.ours(domain),
             f"D*, {best}": functools.partial(dstar, shape, best["caution"]),
-            "A* after each bump": functools.partial(_replanner, shape),
+            "A* after each bump": functools.partial(controller, shape),
         }
-        for label, controller in planners.items():
-            harness.report(label, domain, controller, seeds, _MAX_STEPS)
+        for label, planner in planners.items():
+            harness.report(label, domain, planner, seeds, _MAX_STEPS)
         print(f"D* had to plan afresh {len(RESTARTS)} times")
-
-
-def _replanner(shape: tuple[int, ...], trial: cx.Trial) -> Generator[int, Any, None]:
-    return replanner(shape, _cell(trial.start), _cell(trial.goal))
 
 
 if __name__ == "__main__":

@@ -16,7 +16,6 @@ from cmax_domains.maps.grid import LENGTHS, MOVES
 Agents = dict[str, partial[cx.Agent]]
 _NEEDS = np.stack([MOVES, MOVES * [1, 0], MOVES * [0, 1]], axis=1).astype(np.int32)
 _NEEDS[:4, 1:] = -2 * MAX_SIDE  # a straight move passes no corner
-_IN_LINE = np.vstack([cells * MOVES[:4] for cells in (1, 2, 3, 4)])
 
 
 def presets(model: cx.Model, shape: tuple[int, ...], known: bool) -> dict[str, Agents]:
@@ -28,11 +27,12 @@ def presets(model: cx.Model, shape: tuple[int, ...], known: bool) -> dict[str, A
         "cmax++": partial(cx.cmaxpp, model, expansions=5),
         "adaptive": partial(cx.adaptive, model, expansions=5, penalty=1e9, slack=4.0, decay=0.5),
     }
-    # The weight only settles ties, for diagonals first: a straight stretch is then left, on which
-    # stepping round an obstacle takes no more moves.
+    # The weight and the caution only settle ties. Diagonals come first, which leaves a straight
+    # stretch on which stepping round an obstacle takes no more moves. More caution gains as much on
+    # average, but loses more on some maps.
     weight = 1.0 if known else 1.0002
     tuned = partial(
-        _mapping, model, shape, expansions=2048, penalty=1e9, weight=weight, caution=0.1
+        _mapping, model, shape, expansions=2048, penalty=1e9, weight=weight, caution=0.01
     )
     return {"tuned": {"cmax": tuned}, "paper": paper}
 
@@ -64,7 +64,7 @@ def _agent(
 def _mapping(
     model: cx.Model, shape: tuple[int, ...], *, weight: float, caution: float, **settings: Any
 ) -> cx.Agent:
-    """A bump marks a cell. Walls tend to go on, so four cells each way become suspect."""
+    """A bump marks a cell. Walls tend to go on, so the cells beside it become suspect."""
 
     def numbered(points: jax.Array) -> jax.Array:
         x, y = points[:, 0], points[:, 1]
@@ -76,7 +76,7 @@ def _mapping(
         return numbered(state[None] + jnp.asarray(_NEEDS)[action])
 
     def near(cell: jax.Array) -> jax.Array:
-        return numbered(jnp.stack(jnp.divmod(cell, shape[1]))[None] + _IN_LINE)
+        return numbered(jnp.stack(jnp.divmod(cell, shape[1]))[None] + MOVES[:4])
 
     belief = cx.Occupancy(
         num_cells=math.prod(shape), needs=needs, penalty=math.inf, near=near, caution=caution
