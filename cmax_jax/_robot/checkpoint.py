@@ -20,6 +20,8 @@ from cmax_jax._robot import journal, saving
 from cmax_jax._robot.tick import Pending
 
 _SAVE_SECONDS = 2.0
+_HEAD_START_SECONDS = 0.002
+"""For the move to be sent, before the writer competes for the interpreter."""
 
 
 class Checkpoint:
@@ -73,6 +75,7 @@ class Checkpoint:
 
     def _copy_and_save(self, memory: Memory, pending: Pending, ticks: int) -> None:
         try:
+            time.sleep(_HEAD_START_SECONDS)
             memory = jax.tree.map(
                 lambda leaf: leaf.copy() if trees.is_key(leaf) else np.array(leaf), memory
             )

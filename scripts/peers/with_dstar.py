@@ -110,7 +110,7 @@ def main(
         runs = (harness.run(domain, peer, range(tuning_seeds), _MAX_STEPS) for domain in generated)
         return float(np.mean([harness.mean_moves(results, _MAX_STEPS) for results in runs]))
 
-    best = harness.tune(score, {"caution": [0.0, 0.01, 0.1, 0.25, 0.6, 1.5]}, tuning_seeds)
+    best = harness.tune(score, {"caution": [0.01, 0.0, 0.1, 0.25, 0.6, 1.5]}, tuning_seeds)
     for name in names:
         domain = maps.domain(data / f"{name}.map", data / f"{name}.map.scen")
         shape, seeds = read_map(data / f"{name}.map").shape, harness.evenly_spaced(domain, problems)
