@@ -66,11 +66,27 @@ class Session:
             # The start only fixes the shapes of states: the loop reads the real one.
             like = init(*trial[:4]).goal
             goals = [goal for given in self.goals for goal in _goals(given, like)]
+            self._check(goals, trial.params)
             robot = self._connect(stack)
-            goals = goals or _goals(getattr(robot, "goal", None), like)
+            if not goals:
+                goals = _goals(getattr(robot, "goal", None), like)
+                self._check(goals, trial.params)
             return self._visit(
                 agent, robot, goals, lambda goal: init(*trial._replace(goal=goal)[:4]), key
             )
+
+    def _check(self, goals: list[Any], params: Any) -> None:
+        """Refuses the whole list if the domain knows that one of its goals cannot be reached."""
+        if self.domain.check_goal is None:
+            return
+        for number, goal in enumerate(goals, 1):
+            try:
+                self.domain.check_goal(params, goal)
+            except ValueError as error:
+                which = f"goal {number} of the list," if len(goals) > 1 else "the goal"
+                raise ValueError(
+                    f"{which} {_brief(goal)} was refused, and the robot has not moved: {error}"
+                ) from error
 
     def _connect(self, stack: contextlib.ExitStack) -> Robot:
         if self.adapter is None:

@@ -51,6 +51,8 @@ class Domain:
         readings: What a robot may report as a state.
         former_options: For an argument that was added later, what runs stored without it had. Not
             needed if that is its default.
+        check_goal: `(params, goal)` raises a `ValueError` that says why, if the model shows that no
+            robot can reach the goal. `cmax drive` calls it for every goal before the first move.
         identity: What `identified` was given, or None.
     """
 
@@ -71,6 +73,7 @@ class Domain:
     invalid: Mapping[int, str] = dataclasses.field(default_factory=dict)
     readings: Readings | None = None
     former_options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
+    check_goal: Callable[[Any, Any], None] | None = None
     # No argument, so that `dataclasses.replace` does not pass it on to a different domain.
     identity: str | None = dataclasses.field(default=None, init=False)
 
