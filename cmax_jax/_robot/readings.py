@@ -1,7 +1,7 @@
 """Between what a robot reports and a state."""
 
 import dataclasses
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -21,6 +21,13 @@ class Readings:
         unit: Said in the message of a fault.
         held: For numbers outside the state that the model takes to be fixed: the least and the most
             that they may be, if a dict reports them.
+        held_advice: Added to the message when held numbers are out of place. `{held}` in it
+            becomes where they are, as `NAME=POSITION` with spaces between.
+        endless: The names, in the state or held, of angles that repeat every 2π.
+        speeds: The top speed of each number, in its unit a second, where it is known.
+        strides: The most that one move of the model changes each number, where it is known.
+        limits: The least and the most that a target may be. A robot that is already outside them
+            may stay there or move back.
     """
 
     names: Sequence[str]
@@ -28,6 +35,11 @@ class Readings:
     high: Sequence[float]
     unit: str = ""
     held: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
+    held_advice: str = ""
+    endless: Collection[str] = ()
+    speeds: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    strides: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    limits: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if not len({*self.names}) == len(self.names) == len(self.low) == len(self.high):
