@@ -88,7 +88,7 @@ def execute(
         dry_run: Plan once and call the callback, but neither move nor save.
         program_key: Keeps the compiled agent on disk, so that a restart does not trace it again.
             It must change with the model's data, as for `keep_compiled`.
-        readings: What the robot may report, such as a domain's. Any other reading is a fault.
+        readings: What the robot may report and be sent, such as a domain's. All else is a fault.
         retarget: Takes a checkpoint of another goal too, with what it knows of the world.
 
     Raises:
@@ -148,7 +148,8 @@ def _resume(
         if all(map(jnp.array_equal, there, here)):
             continue
         if name == "goal" and retarget:
-            return agent.retarget(saved, memory.goal), Pending.none(saved)
+            # The last state stays, so that endless angles go on in the turn that the memory knows.
+            return agent.retarget(saved, memory.goal), pending._replace(action=jnp.int32(-1))
         raise ValueError(f"checkpoint {path} was saved for a different {name}")
     return saved, pending
 

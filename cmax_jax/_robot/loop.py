@@ -2,7 +2,7 @@
 
 import dataclasses
 import time
-from collections.abc import Callable, Mapping
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -14,6 +14,7 @@ from cmax_jax._agents.policy import Memory
 from cmax_jax._arrays.types import State
 from cmax_jax._robot import timeouts
 from cmax_jax._robot.checkpoint import Checkpoint
+from cmax_jax._robot.guard import Guard, limits_of
 from cmax_jax._robot.interrupts import Interrupts
 from cmax_jax._robot.log import StepLog
 from cmax_jax._robot.readings import Readings, from_json, to_json
@@ -63,7 +64,8 @@ class Run:
         readings: Readings | None,
     ) -> None:
         self.agent, self.robot, self.interrupts = agent, robot, interrupts
-        self.call, self.readings, self.by_name = call, readings, False
+        self.call, self.readings = call, readings
+        self.guard = Guard(readings) if readings else None
         self.checkpoint: Checkpoint | None = None
         # Each tick donates the memory's buffers, so it gets its own.
         self.memory, self.pending = jax.tree.map(jnp.copy, memory), jax.device_get(pending)
@@ -80,12 +82,12 @@ class Run:
         dry_run: bool,
     ) -> None:
         """Moves until there is a status."""
+        if callable(getattr(self.robot, "start_run", None)):
+            self._ask("start_run", limits_of(self.readings) if self.readings else {})
         failed = False
         while True:
             # After a failure there may be nothing left to read, and the lesson must not be lost.
-            reading = None if failed else self._ask("observe")
-            began = time.perf_counter()
-            state = self.pending.state if failed else self._state(reading)
+            state, began = (self.pending.state, time.perf_counter()) if failed else self._observe()
             first, may_move = np.bool_(self.steps == 0), np.bool_(self.steps < max_steps)
             flags = first, may_move, np.bool_(failed)
             self.memory, outputs = compiled(self.memory, self.pending, state, *flags)
@@ -96,6 +98,7 @@ class Run:
             self.latencies.append(time.perf_counter() - began)
             if self.status != Status.RUNNING:
                 return
+            order = self._order(state)
             action, value = int(self.pending.action), float(chosen.value)
             step = Step(
                 int(number), state, action, chosen.plan, value, bool(seen.wrong), self.latencies[-1]
@@ -106,7 +109,7 @@ class Run:
                     callback(step)
             if dry_run:
                 return
-            failed = self._move(began)
+            failed = self._move(order, began)
 
     def finish(self, log: StepLog) -> None:
         """Stops the robot, and only then writes."""
@@ -125,19 +128,42 @@ class Run:
         except OSError as error:
             self.faults.append(error)
 
-    def _state(self, reading: Any) -> State:
-        if self.readings is None:
-            return from_json(reading, self.pending.state, "the robot's state")
-        self.by_name = isinstance(reading, Mapping)
-        return self.readings.state(reading, self.pending.state)
+    def _observe(self) -> tuple[State, float]:
+        """The robot's state, and when it was read."""
+        state, began = self._read(self.pending.state)
+        if self.guard is None:
+            return state, began
+        if self.steps:
+            self.guard.check_move(self.pending.state, state)
+        elif self.pending.action >= 0 and self.guard.objection(state, self.pending.predicted):
+            # An earlier run's move cannot be sent again from here, so it is forgotten.
+            self.pending = self.pending._replace(action=np.full_like(self.pending.action, -1))
+            if self.checkpoint:
+                self.checkpoint.replace_pending(self.memory, self.pending)
+        expected = (self.pending.predicted, self.pending.state) if self.steps else ()
+        if self.guard.doubts(state, expected):
+            doubted, (state, began) = state, self._read(state)
+            self.guard.check_repeat(doubted, state)
+        return state, began
 
-    def _move(self, began: float) -> bool:
+    def _read(self, previous: State) -> tuple[State, float]:
+        reading, began = self._ask("observe"), time.perf_counter()
+        if self.guard is None:
+            return from_json(reading, previous, "the robot's state"), began
+        return self.guard.state(reading, previous), began
+
+    def _order(self, state: State) -> list[Any]:
+        """The arguments of the pending move, once it has passed its checks."""
+        predicted = self.pending.predicted
+        if self.guard and (objection := self.guard.objection(state, predicted)):
+            raise ValueError(f"the move was not sent, because {objection}")
+        if getattr(self.robot, "wants_targets", False) is not True:
+            return [int(self.pending.action)]
+        target = self.guard.target(state, predicted) if self.guard else to_json(predicted)
+        return [int(self.pending.action), target]
+
+    def _move(self, order: list[Any], began: float) -> bool:
         """Sends the pending move, and says whether it failed."""
-        order: list[Any] = [int(self.pending.action)]
-        if getattr(self.robot, "wants_targets", False) is True:
-            target = to_json(self.pending.predicted)
-            names = self.readings.names if self.readings and self.by_name else None
-            order.append(dict(zip(names, target, strict=True)) if names else target)
         if self.checkpoint:
             self.checkpoint.meanwhile(self.memory, self.pending)
         self.latencies[-1], failed = time.perf_counter() - began, False

@@ -8,7 +8,7 @@ import signal
 import subprocess
 import threading
 import time
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 from cmax_jax._arrays import checks
@@ -53,6 +53,12 @@ class ProcessRobot:
             raise
         self.goal = greeting.get("goal")
         self.wants_targets = greeting.get("targets") is True
+        self._wants_limits = greeting.get("limits") is True
+
+    def start_run(self, limits: Mapping[str, Any]) -> None:
+        """Passes on how the robot may move, if it asked for that in its greeting."""
+        if self._wants_limits:
+            self._request("start", limits=limits)
 
     def observe(self) -> Any:
         """The state that the robot reports."""

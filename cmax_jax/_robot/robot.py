@@ -10,6 +10,10 @@ class Robot(Protocol):
 
     One that has the attribute `wants_targets = True` is called as `move(action, target)`. The
     target is where the model says that the move ends, in the form of the robot's own readings.
+
+    One that has a method `start_run(limits)` gets that call at the start of each run. `limits`
+    maps each name of the run's `Readings` to a dict with whichever of `stride`, `speed`, `low`,
+    `high` and `endless` are known. The names of the state come first, in its order.
     """
 
     def observe(self) -> State:
