@@ -119,7 +119,7 @@ def test_a_fault_stops_the_robot_and_loses_nothing(tmp_path, unbroken, fault, me
     with pytest.raises(cx.RobotFault, match=message) as raised:
         run(tmp_path, fault, 1, callback=lambda step: fault == "callback" and 1 / (1 - step.number))
     assert diary(tmp_path, "move") == ["move 0"]
-    assert diary(tmp_path)[-1] == ("move 0" if fault in ("crash", "hang") else "stop")
+    assert diary(tmp_path)[-1] == ("move 0" if fault == "crash" else "stop")
     assert_no_process_is_left(tmp_path)
     assert message in events(tmp_path)[-1]["fault"]
     saved = cx.load_memory(tmp_path / "memory.safetensors", AGENT, fresh())
