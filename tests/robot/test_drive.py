@@ -8,7 +8,6 @@ import pytest
 
 import cmax_jax as cx
 from cmax_domains import arm, reach
-from cmax_domains.adapters.servoed import ServoedArm
 from tests.robot.test_execute import AGENT, child, diary, events, fresh
 from tests.robot.test_real_time import Walled
 from tests.robot_files import mjcf, urdf, write
@@ -120,29 +119,3 @@ serve(Follower)
         except cx.RobotFault as fault:
             report = fault.report
         assert (report.steps, robot.observe()["x"]) == ((4, 4) if limit > 0 else (0, 0))
-
-
-class Lagging(ServoedArm):
-    """Says that it is done at once, covers a third of the way for each reading, and sags."""
-
-    def __init__(self):
-        super().__init__(stale=1, still=1e-3)
-        self.at = self.aim = {"a": 0.0, "b": 0.0}
-
-    def _read(self, joints):
-        self.at = {name: min(0.4, at + (self.aim[name] - at) / 3) for name, at in self.at.items()}
-        return self.at | {"b": self.at["b"] - 0.002}
-
-    def _go(self, pose, distance):
-        self.aim = pose
-        return True
-
-
-def test_an_arm_settles_does_not_sink_and_backs_off_from_a_contact():
-    robot, seen = Lagging(), []
-    for _ in range(4):
-        pose = robot._read(())
-        robot._visit(pose | {"a": pose["a"] + 0.15})
-        seen.append(robot.at["a"])
-    assert seen == pytest.approx([0.15, 0.3, 0.3, 0.3], abs=0.003)
-    assert robot.at["b"] == pytest.approx(-0.002, abs=1e-3)

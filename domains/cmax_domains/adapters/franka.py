@@ -1,12 +1,21 @@
 """A Franka arm, through `franky` and libfranka."""
 
 import contextlib
+import math
+import re
 import time
 from collections.abc import Collection, Mapping, Sequence
+from typing import Any
 
-from cmax_domains.adapters.servoed import Pose, ServoedArm, StaleReading
+from cmax_domains.adapters.gate import Pose, WildReading
+from cmax_domains.adapters.servoed import NotFollowing, ServoedArm, StaleReading
 
-_CONTACTS = "joint_reflex", "cartesian_reflex"
+_CONTACTS = {"joint_reflex", "cartesian_reflex"}
+_NOT_READY = {"UserStopped", "Guiding", "Reflex", "AutomaticErrorRecovery", "Other"}
+"""The modes in which libfranka does not follow commands."""
+_TOP_SPEEDS = 2.62, 2.62, 2.62, 2.62, 5.26, 4.18, 5.26
+"""In radians a second, at a `dynamics` of 1: those of the FR3. The Panda's are lower."""
+_HUNG_SECONDS, _STOP_SECONDS = 3.0, 2.0
 
 
 class Franka(ServoedArm):
@@ -22,6 +31,8 @@ class Franka(ServoedArm):
         stale: Seconds without a new state after which the run is a fault.
         still: The arm has settled once no joint moves by more than this in a tenth of a second.
     """
+
+    _advice = "Look at the stop button, and at Desk"
 
     def __init__(
         self,
@@ -40,31 +51,30 @@ class Franka(ServoedArm):
         if not 0 < dynamics <= 1:
             raise ValueError(f"dynamics must be above 0 and at most 1, got {dynamics}")
         self._names = [f"{prefix or 'joint'}{n}" for n in range(1, 8)]
-        self._by_name = prefix is not None
+        self._by_name, self._dynamics = prefix is not None, dynamics
         kernel = franky.RealtimeConfig.Enforce if realtime else franky.RealtimeConfig.Ignore
         self._robot = franky.Robot(host, dynamics, torque, force, realtime_config=kernel)
         if self._robot.has_errors:
             raise ConnectionError("the Franka is in an error state: clear it in Desk first")
 
+    def start_run(self, limits: Mapping[str, Mapping[str, Any]]) -> None:
+        """Takes the joints' limits: by name with a `prefix`, and otherwise in order."""
+        in_order = dict(zip(self._names, limits.values(), strict=False))
+        super().start_run(limits if self._by_name else in_order)
+
     def observe(self) -> Pose | list[float]:
         """The joints' positions in radians."""
-        pose = self._read(self._names)
+        pose = self._observe(self._names)
         return pose if self._by_name else list(pose.values())
 
     def move(self, action: int, target: Mapping[str, float] | Sequence[float]) -> None:
         """Goes to the target, or back to where it was."""
-        self._visit(
-            target if isinstance(target, Mapping) else dict(zip(self._names, target, strict=True))
-        )
-
-    def stop(self) -> None:
-        """Ends any motion."""
-        import franky
-
-        if self._robot.is_in_control:
-            self._robot.stop()
-        with contextlib.suppress(franky.ControlException):  # that of the motion just stopped
-            self._robot.join_motion(1.0)
+        if not isinstance(target, Mapping):
+            target = dict(zip(self._names, target, strict=True))
+        if unknown := target.keys() - {*self._names}:
+            raise ValueError(f"the Franka has no joint {min(unknown)}: check `prefix`")
+        self._check_mode()
+        self._visit(target, self._names)
 
     def _read(self, joints: Collection[str]) -> Pose:
         first, until = self._robot.state.time.to_msec(), time.monotonic() + self._stale
@@ -72,23 +82,60 @@ class Franka(ServoedArm):
             if time.monotonic() > until:
                 raise StaleReading(f"the Franka sent no new state for {self._stale:g} s")
             time.sleep(0.001)
-        return dict(zip(self._names, map(float, state.q.ravel()), strict=True))
+        positions = [float(at) for at in state.q.ravel()]
+        if len(positions) != len(self._names) or not all(map(math.isfinite, positions)):
+            raise WildReading(f"the Franka reports its joints at {positions}")
+        return dict(zip(self._names, positions, strict=True))
 
-    def _go(self, pose: Pose, distance: float) -> bool:
+    def _go(self, pose: Pose, seconds: float) -> None:
         import franky
 
-        whole = self._read(self._names) | pose
+        # franky times a motion itself, within a share of each joint's top speed.
+        tops = zip(self._names, _TOP_SPEEDS, strict=True)
+        share = min(self._gate[name].speed / (self._dynamics * top) for name, top in tops)
+        slower = {"relative_dynamics_factor": share} if share < 1 else {}
+        motion = franky.JointMotion([pose[name] for name in self._names], **slower)
+        self._robot.move(motion, asynchronous=True)  # so that a signal or a timeout can stop it
+
+    def _wait(self, seconds: float) -> bool:
+        import franky
+
         try:
-            # In the background, so that a signal or a timeout can stop it.
-            self._robot.move(franky.JointMotion(list(whole.values())), asynchronous=True)
-            while not self._robot.join_motion(0.02):
-                pass
+            if not self._gains_until(lambda _: self._robot.join_motion(0.02), _HUNG_SECONDS):
+                raise NotFollowing(f"the Franka's motion hangs. {self._advice}")
         except franky.ControlException as error:
+            self._interlock.check()
             # Only a contact is recovered from. Any other error is for a person to look at.
-            if (
-                not any(name in str(error) for name in _CONTACTS)
-                or not self._robot.recover_from_errors()
-            ):
+            listed = re.findall(r'"(\w+)"', "".join(re.findall(r"\[.*?\]", str(error))))
+            if not any(name in str(error) for name in _CONTACTS) or {*listed} - _CONTACTS:
                 raise
+            self._check_mode(allowed="Reflex")
+            with self._interlock.exclusive():
+                if not self._robot.recover_from_errors():
+                    raise
             return False
+        self._check_mode()
         return True
+
+    def _cancel(self) -> bool:
+        import franky
+
+        # A motion that has only just been started can miss the first stop.
+        until, refusal = time.monotonic() + _STOP_SECONDS, None
+        while True:
+            try:
+                if self._robot.is_in_control:
+                    self._robot.stop()
+            except Exception as error:
+                refusal = error
+            with contextlib.suppress(franky.ControlException):  # that of the motion just stopped
+                self._robot.join_motion(0.1)
+            if not self._robot.is_in_control:
+                return True
+            if time.monotonic() > until:
+                raise NotFollowing("the Franka did not stop: use its stop button") from refusal
+
+    def _check_mode(self, allowed: str = "") -> None:
+        mode = str(getattr(self._robot.state, "robot_mode", "")).rpartition(".")[2]
+        if mode in _NOT_READY - {allowed}:
+            raise NotFollowing(f"the Franka is in the mode {mode}. {self._advice}")

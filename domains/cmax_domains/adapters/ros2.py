@@ -1,4 +1,4 @@
-"""An arm under ROS 2: `JointState` in, `JointTrajectory` out."""
+"""An arm under ROS 2: `JointState` in, and trajectories out, as action goals or on a topic."""
 
 import math
 import time
@@ -6,28 +6,44 @@ from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
 from cmax_domains._numbers import check_positive
-from cmax_domains.adapters.servoed import Pose, ServoedArm, StaleReading
+from cmax_domains.adapters.controllers import Action, Topic, duration
+from cmax_domains.adapters.gate import Pose
+from cmax_domains.adapters.servoed import ServoedArm, StaleReading
 
-_SHORTEST_SECONDS = 0.1
+_CONTROLLER = "/joint_trajectory_controller"
+_DISCOVERY_SECONDS = 2.0
+"""How much later than its topic a controller's action may be discovered."""
+_DELIVERY_SECONDS = 0.05
+_RESULT_SECONDS = 0.5
+"""A goal is cancelled once it is overdue and the arm has stalled for so long."""
 
 
 class Ros2(ServoedArm):
     """Joints are read by name, in any order, from any number of publishers.
 
     Args:
-        trajectories: The topic on which the arm's controller takes a `JointTrajectory`.
+        trajectories: The topic on which the arm's controller takes a `JointTrajectory`. With
+            neither this nor `action`, `/joint_trajectory_controller` is used: its action if that
+            is available, and otherwise its topic.
         states: The topic of `JointState`.
         joints: All the joints of the controller, if it has more than are planned. They stay still.
-        speed: The mean speed of a move, in radians or metres a second.
+        speed: The mean speed of a move, in radians or metres a second, if the joints allow it.
         stale: A reading that is older than so many seconds, or as long in coming, is a fault.
         still: The arm has settled once no joint moves by more than this in a tenth of a second.
         sim_time: Whether stamps follow `/clock`.
         startup: Seconds to wait for the first reading and for the controller.
+        action: The controller's `FollowJointTrajectory` action, which is safer than its topic.
+            If `trajectories` is given too, that is used where the action is not available.
     """
+
+    _advice = (
+        "Look for a protective stop, check that the controller is active, and give `joints` if "
+        "the controller has more joints than are planned"
+    )
 
     def __init__(
         self,
-        trajectories: str = "/joint_trajectory_controller/joint_trajectory",
+        trajectories: str | None = None,
         states: str = "/joint_states",
         joints: Sequence[str] = (),
         speed: float = 0.3,
@@ -35,18 +51,20 @@ class Ros2(ServoedArm):
         still: float = 1e-3,
         sim_time: bool = False,
         startup: float = 20.0,
+        action: str | None = None,
     ) -> None:
         import rclpy
         from rclpy import executors, parameter, qos, signals
         from sensor_msgs.msg import JointState
-        from trajectory_msgs.msg import JointTrajectory
 
-        super().__init__(stale, still)
         check_positive("speed", speed)
-        self._speed, self._topic, self._joints = speed, states, list(joints)
+        super().__init__(stale, still, speed)
+        if trajectories is None and action is None:
+            trajectories = f"{_CONTROLLER}/joint_trajectory"
+            action = f"{_CONTROLLER}/follow_joint_trajectory"
+        self._topic, self._joints = states, list(joints)
         self._seen: Pose = {}  # since the present read began
-        self._last: Pose = {}
-        self._aim: Pose = {}
+        self._lately: Pose = {}  # since the last `observe`
         self._stamps: dict[str, int] = {}
         self._messages, self._complaint = 0, ""
         self._context = rclpy.Context()
@@ -63,36 +81,53 @@ class Ros2(ServoedArm):
         self._node.create_subscription(
             JointState, states, self._receive, qos.qos_profile_sensor_data
         )
-        self._publisher = self._node.create_publisher(JointTrajectory, trajectories, 10)
-        until = time.monotonic() + startup
-        while not (self._messages and self._publisher.get_subscription_count()):
-            if time.monotonic() > until:
-                self.disconnect()
-                absent = f"listens on {trajectories}" if self._messages else f"publishes {states}"
-                raise ConnectionError(f"nothing {absent} after {startup:g} s")
-            self._executor.spin_once(timeout_sec=0.05)
+        try:
+            self._controller = self._connect(action, trajectories, startup)
+        except BaseException:
+            self.disconnect()
+            raise
 
     def observe(self) -> Pose:
         """Every joint that is being reported."""
-        return self._read(self._held)
+        pose = self._observe(self._held)
+        lately, self._lately = self._lately, {}
+        return lately | pose  # a second arm's publisher may be slower than this one's
 
     def move(self, action: int, target: Mapping[str, float]) -> None:
         """Goes to the target, or back to where it was."""
-        now = self._read(self._joints) if self._joints else {}
-        self._visit({name: now[name] for name in self._joints} | dict(target))
-
-    def stop(self) -> None:
-        """Holds the arm where it was last seen. An arm that was sent nothing is left alone."""
-        if self._aim:
-            self._publish({name: self._last[name] for name in self._aim}, _SHORTEST_SECONDS)
-            self._publisher.wait_for_all_acked(self._duration(0.5))
-            self._aim = {}
+        self._visit(target, self._joints)
 
     def disconnect(self) -> None:
         """Leaves the ROS graph."""
         self._executor.shutdown()
         self._node.destroy_node()
         self._context.try_shutdown()
+
+    def _connect(self, action: str | None, topic: str | None, seconds: float) -> Action | Topic:
+        """The first controller to answer, but the action for choice."""
+        choices: list[Action | Topic] = []
+        try:
+            choices += [Action(self._node, action, self._spin)] if action else []
+        except ImportError:
+            if not topic:
+                raise
+        choices += [Topic(self._node, topic)] if topic else []
+        until = time.monotonic() + seconds
+        while True:
+            ready = [each for each in choices if self._messages and each.is_ready()]
+            if ready and (ready[0] is choices[0] or time.monotonic() > until):
+                return ready[0]
+            if ready:
+                until = min(until, time.monotonic() + _DISCOVERY_SECONDS)
+            elif time.monotonic() > until:
+                names = " or ".join(filter(None, (topic, action)))
+                absent = f"listens on {names}" if self._messages else f"publishes {self._topic}"
+                raise ConnectionError(f"nothing {absent} after {seconds:g} s")
+            self._spin(0.05)
+
+    def _spin(self, seconds: float) -> None:
+        with self._interlock.exclusive():  # an executor is for one thread at a time
+            self._executor.spin_once(timeout_sec=seconds)
 
     def _receive(self, message: Any) -> None:
         self._messages += 1
@@ -108,47 +143,40 @@ class Ros2(ServoedArm):
             elif not math.isfinite(position):
                 self._complaint = f": {name} is {position}"
             else:
-                self._seen[name] = self._last[name] = position
+                self._seen[name] = self._lately[name] = position
                 self._stamps[name] = stamp
 
     def _read(self, joints: Collection[str]) -> Pose:
         until, waiting = time.monotonic() + self._stale, -1
         while waiting != self._messages and time.monotonic() < until:  # what queued up is old
             waiting = self._messages
-            self._executor.spin_once(timeout_sec=0)
+            self._spin(0)
         self._seen, self._complaint, until = {}, "", time.monotonic() + self._stale
         # With no joints named, all that the time brings, since publishers may take turns.
         while not (joints and self._seen.keys() >= {*joints}) and time.monotonic() < until:
-            self._executor.spin_once(timeout_sec=0.01)
+            self._spin(0.01)
         if not self._seen or self._seen.keys() & {*joints} != {*joints}:
             lacking = ", ".join(sorted({*joints} - self._seen.keys())) or "any joint"
             raise StaleReading(
                 f"{self._topic} had no fresh reading of {lacking} for {self._stale:g} s"
                 + self._complaint
             )
-        return self._seen
+        return dict(self._seen)
 
-    def _go(self, pose: Pose, distance: float) -> bool:
-        seconds, self._aim = max(distance / self._speed, _SHORTEST_SECONDS), pose
-        self._publish(pose, seconds)
-        clock = self._node.get_clock()
-        until = clock.now() + self._duration(seconds + _SHORTEST_SECONDS / 2)
-        while clock.now() < until:
-            self._read(pose)
+    def _go(self, pose: Pose, seconds: float) -> None:
+        self._controller.send(pose, seconds)
+
+    def _wait(self, seconds: float) -> bool:
+        clock, controller = self._node.get_clock(), self._controller
+        until = clock.now() + duration(seconds + _DELIVERY_SECONDS)
+        while clock.now() < until and not controller.has_ended():
+            self._sense()
+        if isinstance(controller, Action):
+            # A controller may wait for ever for an arm that is held up.
+            self._gains_until(lambda _: controller.has_ended(), _RESULT_SECONDS)
+            with self._interlock.exclusive():
+                controller.finish()
         return True
 
-    def _publish(self, pose: Pose, seconds: float) -> None:
-        from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
-
-        point = JointTrajectoryPoint(
-            positions=[float(at) for at in pose.values()],
-            velocities=[0.0] * len(pose),
-            time_from_start=self._duration(seconds).to_msg(),
-        )
-        self._publisher.publish(JointTrajectory(joint_names=list(pose), points=[point]))
-
-    @staticmethod
-    def _duration(seconds: float) -> Any:
-        from rclpy.duration import Duration
-
-        return Duration(seconds=seconds)
+    def _cancel(self) -> bool:
+        return self._controller.cancel()
