@@ -14,6 +14,7 @@ import numpy as np
 
 import cmax_jax as cx
 from cmax_domains import _drawing
+from cmax_domains._grids import goal_cell
 
 SIZE = np.array([15, 13], np.int32)
 WALL = 7
@@ -59,6 +60,7 @@ def domain() -> cx.Domain:
         seeds=20,
         optimal_cost=optimal_cost,
         draw=_draw,
+        check_goal=_check_goal,
     ).identified()
 
 
@@ -87,6 +89,12 @@ def _make_trial(seed: jax.Array) -> cx.Trial:
     # Always away from the goal, so no wrong move does better than the model predicts.
     doors = Doors(rows, jnp.where(rows >= goal[1], strengths, -strengths))
     return cx.Trial(key=agent_key, start=start, goal=goal, params=rows, world=doors)
+
+
+def _check_goal(rows: jax.Array, goal: np.ndarray) -> None:
+    x, y = goal_cell(goal, SIZE)
+    if x == WALL and y not in rows.tolist():
+        raise ValueError(f"it is inside the wall, whose doorways are at y = {rows.tolist()}")
 
 
 def _draw(figure: Any, trial: cx.Trial, moves: cx.Trajectory, _: Mapping[str, float]) -> None:

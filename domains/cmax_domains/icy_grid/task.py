@@ -12,6 +12,7 @@ import numpy as np
 
 import cmax_jax as cx
 from cmax_domains import _drawing
+from cmax_domains._grids import goal_cell
 from cmax_domains.icy_grid import instances as icy_instances
 
 MOVES = np.array([[-1, 0], [0, 1], [0, -1], [1, 0]], np.int32)
@@ -71,6 +72,9 @@ def domain(
         values = cx.cost_to_go(truth, cells, trial.goal, trial.world)
         return values[trial.start[0] * size + trial.start[1]]
 
+    def check_goal(params: None, goal: np.ndarray) -> None:
+        goal_cell(goal, (size, size))
+
     penalty = float(size * size)
     paper = {
         "cmax": partial(cx.cmax, model, expansions=5, penalty=penalty),
@@ -92,6 +96,7 @@ def domain(
         num_instances=None if stored is None else len(stored.ice),
         optimal_cost=optimal_cost,
         draw=_draw,
+        check_goal=check_goal,
     ).identified(ice, size, slip, stored)
 
 

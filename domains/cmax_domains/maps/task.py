@@ -11,6 +11,7 @@ import numpy as np
 
 import cmax_jax as cx
 from cmax_domains import _drawing
+from cmax_domains._grids import goal_cell
 from cmax_domains.maps import instances, presets
 from cmax_domains.maps.files import WALL, WATER
 from cmax_domains.maps.grid import LENGTHS, MOVES, allowed_moves, optimal_lengths
@@ -61,6 +62,11 @@ def domain(
         start, goal = jnp.asarray(scenario.starts)[seed], jnp.asarray(scenario.goals)[seed]
         return cx.Trial(key=jax.random.key(seed), start=start, goal=goal)
 
+    def check_goal(params: None, goal: np.ndarray) -> None:
+        cell = goal_cell(goal, terrain.shape, "map")
+        if known and terrain[cell] == WALL:
+            raise ValueError("it is inside a wall of the map")
+
     def draw(figure: Any, trial: cx.Trial, moves: cx.Trajectory, _: Mapping[str, float]) -> None:
         axes = figure.subplots()
         unseen = " (not in the model)" * (not known)
@@ -95,6 +101,7 @@ def domain(
         files=others,
         invalid=invalid,
         draw=draw,
+        check_goal=check_goal,
     ).identified(known, terrain, scenario.starts, scenario.goals)
 
 

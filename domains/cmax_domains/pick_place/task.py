@@ -11,6 +11,7 @@ import numpy as np
 
 import cmax_jax as cx
 from cmax_domains import _drawing
+from cmax_domains._grids import goal_cell
 from cmax_domains.pick_place import statics
 from cmax_domains.pick_place.statics import CELLS, SIDE
 
@@ -55,6 +56,13 @@ def domain(payload: float = 1.2) -> cx.Domain:
         exact = jax.jit(partial(cx.cost_to_go, model))(CELLS, GOAL)
         return dataclasses.replace(model, heuristic=lambda goal, state: exact[index(state)])
 
+    def check_goal(params: None, goal: np.ndarray) -> None:
+        cell = np.ravel_multi_index(goal_cell(goal, (SIDE,) * 3), (SIDE,) * 3)
+        if in_box[cell]:
+            raise ValueError("it is inside the box")
+        if not free[cell]:
+            raise ValueError("it is out of reach, since a joint would have to pass its limit")
+
     model, truth = model_within(free), model_within(free & holdable)
     paper = {
         "cmax": partial(cx.cmax, model, expansions=3, penalty=float(len(CELLS))),
@@ -74,6 +82,7 @@ def domain(payload: float = 1.2) -> cx.Domain:
         seeds=1,
         optimal_cost=lambda seed: truth.heuristic(GOAL, START),
         draw=partial(_draw, CELLS[free & ~holdable]),
+        check_goal=check_goal,
     ).identified(payload, free, holdable)
 
 

@@ -5,6 +5,7 @@ from functools import partial
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import cmax_jax as cx
 from cmax_domains._physics import Motion, at_rest
@@ -14,6 +15,8 @@ from cmax_domains.pushing.guide import STAND_OFF
 
 GOAL_RADIUS = 0.05
 _ROUNDING = 0.0015
+_OVERSHOOT = 0.02
+"""Metres by which a push may carry the cube past the end of its range, which is a soft limit."""
 
 
 def domain(
@@ -52,6 +55,7 @@ def domain(
         max_steps=1000,
         seeds=4,
         draw=picture.painter(obstacles, GOAL_RADIUS),
+        check_goal=_check_goal,
     ).identified(obstacles, lattice_goal)
 
 
@@ -74,6 +78,7 @@ def _on_tables(family: generated.Family, lattice_goal: bool, known: bool) -> cx.
         max_steps=400,
         seeds=12,
         draw=picture.painter(True, GOAL_RADIUS, known),
+        check_goal=_check_goal,
     )
 
 
@@ -98,6 +103,16 @@ def make_trial(seed: jax.Array) -> cx.Trial:
     gripper = jnp.where((jnp.abs(cube - usual) <= 0.045).all(), aside, usual)
     start = jnp.concatenate([gripper, cube, jnp.zeros(1)])
     return cx.Trial(key=agent_key, start=start, goal=goal, world=at_rest(start))
+
+
+def _check_goal(params: generated.Layout | None, goal: np.ndarray) -> None:
+    """No obstacle is thick enough to keep the cube further than `GOAL_RADIUS` from a goal in it."""
+    limit = physics.scene(False).jnt_range[2, 1]
+    if np.linalg.norm(np.maximum(np.abs(goal) - limit - _OVERSHOOT, 0)) > GOAL_RADIUS:
+        raise ValueError(
+            f"it is off the table: the cube's x and y stay within ±{limit:g} m, and it has to come "
+            f"within {GOAL_RADIUS:g} m of the goal"
+        )
 
 
 def _at_goal(goal: jax.Array, state: jax.Array) -> jax.Array:
