@@ -59,10 +59,10 @@ class Session:
                 preset = preset_of(checkpoint, domain, self.agent, self.changes)
             preset = preset_name(domain, self.agent, preset, self.changes)
             agent = load_agent(domain, self.agent, preset, *self.changes.items())
-            key = domain.identity and f"{self.name} {domain.identity}"
+            key = domain.identity or ""
             trial = keep_compiled(domain.make_trial, key)(jnp.int32(self.seed))
             key = key and f"{key} {self.agent} {preset} {dict(self.changes)}"
-            init = keep_compiled(agent.init, key, domain.make_trial)
+            init = keep_compiled(agent.init, key)
             # The start only fixes the shapes of states: the loop reads the real one.
             like = init(*trial[:4]).goal
             goals = [goal for given in self.goals for goal in _goals(given, like)]
@@ -83,9 +83,10 @@ class Session:
             try:
                 self.domain.check_goal(params, goal)
             except ValueError as error:
-                which = f"goal {number} of the list," if len(goals) > 1 else "the goal"
+                place = f" (goal {number} of the list)" * (len(goals) > 1)
                 raise ValueError(
-                    f"{which} {_brief(goal)} was refused, and the robot has not moved: {error}"
+                    f"the goal {_brief(goal)}{place} was refused, and the robot has not moved: "
+                    f"{error}"
                 ) from error
 
     def _connect(self, stack: contextlib.ExitStack) -> Robot:

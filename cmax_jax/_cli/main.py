@@ -12,6 +12,7 @@ from collections.abc import Iterator, Sequence
 
 from cmax_jax._experiments.hosts import HostFailed
 from cmax_jax._robot.execute import RobotFault
+from cmax_jax._stored import identity
 
 _USAGE = """\
 usage: cmax run DOMAIN [flags]                        run one agent over many seeds
@@ -36,6 +37,7 @@ def main(words: Sequence[str] | None = None) -> int:
         return 0
     # Each core is a device of its own, so LAPACK's threads would only fight over them.
     os.environ.setdefault("OPENBLAS_NUM_THREADS", "1")
+    identity.begin_command()
     try:
         if not words or words[0] not in _COMMANDS:
             raise ValueError(f"choose a command: {', '.join(_COMMANDS)}; see cmax --help")

@@ -17,6 +17,8 @@ from typing import Any, TypeVar
 import tyro
 
 from cmax_jax._experiments.domain import Domain
+from cmax_jax._experiments.plan import input_of
+from cmax_jax._stored import identity
 
 T = TypeVar("T")
 _STYLE = (tyro.conf.OmitArgPrefixes, tyro.conf.UseAppendAction, tyro.conf.DisallowNone)
@@ -40,6 +42,7 @@ def import_object(name: str) -> Any:
     """The attribute named `module:attribute`. The module may be in the current folder."""
     if os.getcwd() not in sys.path:
         sys.path.append(os.getcwd())
+    identity.note_import(name.partition(":")[0])
     try:
         return pkgutil.resolve_name(name)
     except (AttributeError, ImportError, SyntaxError) as error:
@@ -49,6 +52,12 @@ def import_object(name: str) -> Any:
 def installed(group: str) -> dict[str, importlib.metadata.EntryPoint]:
     """The entry points of a group, by name."""
     return {entry.name: entry for entry in importlib.metadata.entry_points(group=group)}
+
+
+def load(entry: importlib.metadata.EntryPoint) -> Any:
+    """What an entry point names."""
+    identity.note_import(entry.module)
+    return entry.load()
 
 
 def find_domain(name: str) -> Callable[..., Domain]:
@@ -62,7 +71,7 @@ def find_domain(name: str) -> Callable[..., Domain]:
     if name not in domains:
         known = ", ".join(sorted(domains))
         raise ValueError(f"unknown domain {name!r}: choose {known}, or module:function")
-    return domains[name].load()
+    return load(domains[name])
 
 
 def parse_options(
@@ -92,7 +101,12 @@ def build_domain(name: str, options: dict[str, Any]) -> Domain:
     domain = function(**options)
     if not isinstance(domain, Domain):
         raise TypeError(f"{name} must return a cmax_jax.Domain, got {type(domain).__name__}")
-    return domain
+    if domain.identity is None:
+        return domain
+    entry = installed("cmax_jax.domains").get(name)
+    if entry is None or not identity.is_our_entry_point(entry):
+        return dataclasses.replace(domain)  # without its identity: only a trace tells what it does
+    return domain.identified(domain.identity, name, repr(input_of(options, domain)))
 
 
 @dataclasses.dataclass(frozen=True)

@@ -51,7 +51,7 @@ def main(words: Sequence[str]) -> None:
     options: Options = parsing.parse(Options, words, "cmax reproduce")
     declared: dict[str, Declaration] = {}
     for entry in parsing.installed("cmax_jax.experiments").values():
-        declared |= entry.load()()
+        declared |= parsing.load(entry)()
     for name in options.names:
         if name not in declared:
             raise ValueError(f"unknown experiment {name!r}: choose from {', '.join(declared)}")

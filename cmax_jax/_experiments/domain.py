@@ -53,7 +53,7 @@ class Domain:
             needed if that is its default.
         check_goal: `(params, goal)` raises a `ValueError` that says why, if the model shows that no
             robot can reach the goal. `cmax drive` calls it for every goal before the first move.
-        identity: What `identified` was given, or None.
+        identity: The digest of what `identified` was given, or None.
     """
 
     model: Model
@@ -81,6 +81,8 @@ class Domain:
         checks.check_instance("model", self.model, Model)
         checks.check_function("world_step", self.world_step)
         checks.check_function("make_trial", self.make_trial)
+        if self.check_goal is not None:
+            checks.check_function("check_goal", self.check_goal)
         checks.check_count("max_steps", self.max_steps, least=0)
         for name in ("seeds", "num_instances"):
             if getattr(self, name) is not None:
@@ -99,10 +101,10 @@ class Domain:
             object.__setattr__(self, "presets", {"paper": plain})
 
     def identified(self, *facts: Any) -> "Domain":
-        """This domain, promising that its functions depend only on their source and these facts.
+        """This domain, with a digest of the facts: numbers, strings, bytes or arrays.
 
-        A later command then reuses the compiled program without tracing. Name the arguments, and
-        the content of whatever was read, as numbers, strings, bytes or arrays.
+        A bundled domain names all that it takes from outside its source, so that a repeated command
+        need not trace it. Any other domain is always traced, whatever it names here.
         """
         digest = hashlib.sha256()
         for fact in jax.tree.leaves(facts, is_leaf=lambda fact: fact is None):

@@ -48,7 +48,8 @@ class Executor:
 
     def execute(self, run: Run, out: Path | None, label: str = "trials") -> np.ndarray | None:
         """The run's trials in seed order. With several hosts, only the first gets them."""
-        folder, seeds = RunFolder(out, run) if out else None, np.array(run.seeds)
+        folder = RunFolder(out, run, lambda: self._digest(run)) if out else None
+        seeds = np.array(run.seeds)
         # Moves are not stored, so a trial whose moves are wanted has to run again.
         stored = folder.load() if folder and not self.record else results.blank(0, run.repeats)
         first = next((seed for seed in run.seeds if seed not in run.domain.invalid), None)
@@ -130,6 +131,18 @@ class Executor:
             part = row, slice(moves[row] + 1)
             self.paths[seed] = jax.tree.map(lambda leaf, part=part: leaf[part].copy(), states)
 
+    def _digest(self, run: Run) -> str | None:
+        """That of the program for one trial, which no number of seeds, lanes or devices changes."""
+        if run.domain.identity:  # a bundled domain, which its arguments and files describe
+            return None
+        sizes: dict[str, Any] = {"num_seeds": 1, "lanes": 1, "memory": self._memory()}
+        return ShardedRunner(
+            run.domain, run.recipe(), max_steps=run.max_steps, repeats=run.repeats, **sizes
+        ).digest()
+
+    def _memory(self) -> int | None:
+        return math.ceil(self.machine.memory * 1e9) if self.machine.memory else None
+
     def _runner(self, run: Run, record: bool, label: str) -> ShardedRunner:
         fixed = {name: value for name, value in run.settings.items() if name not in self.variables}
         identity = dataclasses.replace(run, settings=fixed), record
@@ -145,7 +158,7 @@ class Executor:
                 record_all=self.record,
                 devices=self.machine.devices,
                 lanes=self.machine.lanes,
-                memory=math.ceil(self.machine.memory * 1e9) if self.machine.memory else None,
+                memory=self._memory(),
                 identity=run.identity(),
             )
             task = self.progress.add_task(f"{label}: compiling", total=None)

@@ -5,15 +5,19 @@ import importlib.metadata
 import json
 import platform
 import warnings
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import jax
 import numpy as np
 
+from cmax_jax._arrays.fuse.kernel import unavailable
 from cmax_jax._experiments import results
 from cmax_jax._experiments.plan import Run
 from cmax_jax._files import remove_partial_files, write_atomically
+from cmax_jax._stored.identity import our_source
+from cmax_jax._stored.traces import digest_of
 
 FORMAT = 1
 _PACKAGES = ("cmax-jax", "jax", "jaxlib", "flax", "optax", "mujoco", "mujoco-mjx", "numpy")
@@ -22,18 +26,23 @@ _PACKAGES = ("cmax-jax", "jax", "jaxlib", "flax", "optax", "mujoco", "mujoco-mjx
 class RunFolder:
     """Holds `run.json`, `chunks/`, and at the end `trials.csv`."""
 
-    def __init__(self, path: Path, run: Run) -> None:
-        """Refuses a folder that holds anything but this run, or its first seeds. Writes nothing."""
+    def __init__(self, path: Path, run: Run, digest: Callable[[], str | None]) -> None:
+        """Refuses a folder that holds anything but this run, or its first seeds. Writes nothing.
+
+        `digest()` gives that of the run's traced program, or None if its settings say it all.
+        """
         self.path, self._run, self._settings = path, run, json.loads(json.dumps(run.describe()))
         self._manifest = path / "run.json"
         if path.exists() and not path.is_dir():
             raise ValueError(f"out names a file, not a folder: {path}")
         # Looked at first, since another host writes its manifest before any results.
         has_results = any(path.glob("trial*")) or any(path.glob("chunks/*"))
-        if self._manifest.exists():
-            self._checked_manifest()
-        elif has_results:
+        manifest = self._checked_manifest() if self._manifest.exists() else {}
+        if has_results and not manifest:
             raise ValueError(f"out folder {path} holds results but no run.json: choose another")
+        self._program = {"trace": trace, "tracer": _tracer()} if (trace := digest()) else None
+        if has_results:
+            self._check_program(manifest.get("program"))
 
     def create(self) -> None:
         """Records the settings, or what has changed since an earlier run: seeds and device."""
@@ -49,6 +58,8 @@ class RunFolder:
         manifest = manifest | {
             "settings": manifest["settings"] | {"seeds": self._settings["seeds"]}
         }
+        if self._program:
+            manifest["program"] = self._program
         devices = manifest.get("devices") or [manifest.get("versions", {}).get("backend", "cpu")]
         if not {_device(), _device().split()[0]} & {*devices}:
             manifest["devices"] = [*devices, _device()]
@@ -86,6 +97,24 @@ class RunFolder:
         write_atomically(self.path / "trials.csv", results.to_csv(results.records(table)))
         remove_partial_files(self.path)
         remove_partial_files(self.path / "chunks")
+
+    def _check_program(self, earlier: Any) -> None:
+        if not (self._program and isinstance(earlier, dict)):
+            return
+        if earlier.get("trace") == self._program["trace"]:
+            return
+        if earlier.get("tracer") == self._program["tracer"]:
+            raise ValueError(
+                f"out folder {self.path} holds trials of a different program: the code or the data "
+                f"of {self._run.domain_name} has changed since they ran. Choose another folder. If "
+                f'the change cannot affect results, delete "program" from {self._manifest}'
+            )
+        warnings.warn(
+            f"{self.path} was begun with another version of JAX or cmax-jax, or another kind of "
+            f"device or kernel, so an edit to {self._run.domain_name} cannot be detected. If you "
+            "have made one, choose another folder",
+            stacklevel=1,
+        )
 
     def _checked_manifest(self) -> dict[str, Any]:
         try:
@@ -145,6 +174,11 @@ def _flat(settings: dict[str, Any]) -> dict[str, Any]:
 def _device() -> str:
     device = jax.local_devices()[0]
     return "cpu" if device.platform == "cpu" else f"{device.platform} {device.device_kind}"
+
+
+def _tracer() -> str:
+    """The digest of all that changes the trace of a domain which has not been edited."""
+    return digest_of(our_source(), repr(_versions()), _device(), str(unavailable()))
 
 
 def _versions() -> dict[str, str]:

@@ -94,15 +94,13 @@ class Run:
         """What tells its program from any other of the same source, if the domain can say."""
         if self.domain.identity is None:
             return None
-        task = self.domain_name, self.domain.identity, self.describe()["options"]
-        return repr((task, self.agent, self.preset, dict(self.settings)))
+        return repr((self.domain.identity, self.agent, self.preset, dict(self.settings)))
 
     def describe(self) -> dict[str, Any]:
         """The run as JSON holds it."""
         return {
             "domain": self.domain_name,
-            "options": {name: _plain(value) for name, value in self.options.items()},
-            **({"files": _by_name(self.domain.files)} if self.domain.files else {}),
+            **input_of(self.options, self.domain),
             "agent": self.agent,
             "preset": self.preset,
             "agent_settings": {name: _plain(value) for name, value in self.settings.items()},
@@ -112,6 +110,14 @@ class Run:
             "repeats": self.repeats,
             "x64": bool(jax.config.read("jax_enable_x64")),
         }
+
+
+def input_of(options: Mapping[str, Any], domain: Domain) -> dict[str, Any]:
+    """A domain's arguments and the files that it read, as JSON holds them."""
+    return {
+        "options": {name: _plain(value) for name, value in options.items()},
+        **({"files": _by_name(domain.files)} if domain.files else {}),
+    }
 
 
 def changed_settings(

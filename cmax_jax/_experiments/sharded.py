@@ -20,6 +20,7 @@ from cmax_jax._rollout.pool import Pool, PoolState
 from cmax_jax._rollout.records import Outcome, Trajectory, Trial
 from cmax_jax._search.status import Status
 from cmax_jax._stored.programs import stored
+from cmax_jax._stored.traces import digest_of, trace_of
 
 _WINDOWS = 256, 8192, 2**17, 2**20
 """How many seeds a device is given at a time. Few sizes, so that runs share their programs. The
@@ -100,13 +101,15 @@ class ShardedRunner:
         return self._example_pool().pace
 
     def compile(self, optimize: bool = True) -> None:
-        """Traces and compiles, unless an earlier process has. A domain's mistake is raised here."""
-        began, domain = time.perf_counter(), self._domain
-        sizes = self._room, self.devices, self._budget, self._wanted_lanes, self._max_steps
-        choices = *sizes, self._repeats, self._variables, self._record, self._record_all, optimize
-        text = None if self._identity is None else f"{self._identity} {choices} {self._share}"
-        functions = domain.make_trial, domain.world_step, domain.model.step, self._recipe.func
-        programs, self.lanes = stored(text, functions, lambda: self._build(optimize))
+        """Compiles, unless an earlier process has. A domain's mistake is raised here."""
+        began = time.perf_counter()
+        sizes = self._room, self._share, self.devices, self._budget, self._wanted_lanes
+        choices = self._max_steps, self._repeats, self._variables, self._record, self._record_all
+        programs, self.lanes = stored(
+            f"{self._identity} {sizes} {choices}" if self._identity else "",
+            lambda: self.lower(self._sharding),
+            None if optimize else hasty_options(),
+        )
         self._start, self._advance = programs
         self.compile_seconds = time.perf_counter() - began
 
@@ -134,11 +137,9 @@ class ShardedRunner:
         step = jax.jit(_on_each_device(advance, sharding), donate_argnums=0, out_shardings=sharding)
         return [first, step.lower(*there((first.out_info, job, job.size)))], lanes
 
-    def _build(self, optimize: bool) -> tuple[list[jax.stages.Compiled], int]:
-        lowered, lanes = self.lower(self._sharding)
-        return [
-            program.compile(None if optimize else hasty_options()) for program in lowered
-        ], lanes
+    def digest(self) -> str:
+        """That of its traced programs."""
+        return digest_of(*(trace_of(each).digest for each in self.lower(self._sharding)[0]))
 
     def run(self, seeds: np.ndarray, values: Mapping[str, float]) -> Iterator[Snapshot]:
         """Runs the seeds a window at a time, reporting about twice a second."""

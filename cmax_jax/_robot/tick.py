@@ -35,9 +35,8 @@ def compiled_tick(
 ) -> jax.stages.Compiled:
     """The tick for these shapes, which a `key` keeps on disk."""
     arguments = memory, pending, pending.state, *[np.False_] * 3
-    text = None if key is None else f"{key} {settings_of(agent)} {forms_of(arguments)}"
-    functions = vars(agent.model).values()
-    return stored(text, functions, lambda: ([tick.lower(agent, *arguments).compile()], None))[0][0]
+    text = key and f"{key} {settings_of(agent)} {forms_of(arguments)}"
+    return stored(text, lambda: ([tick.lower(agent, *arguments)], None))[0][0]
 
 
 @functools.partial(jax.jit, static_argnums=0, donate_argnums=1)

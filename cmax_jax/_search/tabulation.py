@@ -9,12 +9,14 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import jaxlib
 import numpy as np
 from jax.typing import ArrayLike
 
 from cmax_jax._arrays import checks, trees
 from cmax_jax._arrays.types import State
-from cmax_jax._stored import identity, shelf
+from cmax_jax._stored import shelf
+from cmax_jax._stored.traces import digest_of, trace_of
 
 MAX_CLASSES = 2**24
 _CHUNK = 4096
@@ -42,8 +44,9 @@ def tabulate(
         example: `(class) -> (state, action)`, the move that stands for it.
         transfer: `(state, action, before, after) -> next state`, given that the example of the
             move's class led from `before` to `after`.
-        key: Keeps the table on disk. It must change with the data behind these functions, such as
-            a scene. Their source and the installed packages are covered already.
+        key: Any string keeps the table on disk. It is made again whenever the trace of `simulate`
+            and `example` changes. A table is not kept if they call code outside JAX, as `on_host`
+            does, since an edit to that code would go unseen.
     """
     functions = {
         "simulate": simulate,
@@ -62,18 +65,7 @@ def tabulate(
 
     @functools.cache
     def table(x64: bool) -> tuple[State, State]:
-        build = functools.partial(_simulate_all, one_class, num_classes, x64)
-        if key is None:
-            return build()
-        text = f"{key} {num_classes} {x64} {jax.local_devices()[0].device_kind}"
-        name = identity.key_of(text, [simulate, example])
-        if content := shelf.read(_KIND, name):
-            leaves = pickle.loads(content)
-            structure = jax.tree.structure(jax.eval_shape(lambda: (example(jnp.int32(0))[0],) * 2))
-            return jax.tree.unflatten(structure, leaves)
-        built = build()
-        shelf.write(_KIND, name, pickle.dumps(jax.tree.leaves(built)))
-        return built
+        return _table(one_class, num_classes, x64, keep=key is not None)
 
     def look_up(state: State, action: jax.Array) -> State:
         number = checks.checked_scalar("classify's result", classify(state, action), jnp.int32)
@@ -85,19 +77,35 @@ def tabulate(
     return look_up
 
 
-def _simulate_all(function: Callable[[jax.Array], Any], count: int, x64: bool) -> Any:
+def _table(function: Callable[[jax.Array], Any], count: int, x64: bool, keep: bool) -> Any:
     """In other threads, which use all the cores and are outside whatever is being traced here."""
     size = min(count, _CHUNK)
 
-    def compile_chunk() -> Callable[[np.ndarray], Any]:
+    def in_mode(work: Callable[..., Any], *arguments: Any) -> Any:
         with jax.enable_x64(x64):
-            return jax.jit(jax.vmap(function)).lower(np.zeros(size, np.int32)).compile()
+            return work(*arguments)
 
     def run(first: int) -> Any:
-        with jax.enable_x64(x64):
-            return jax.device_get(compiled(np.arange(first, first + size, dtype=np.int32) % count))
+        return jax.device_get(compiled(np.arange(first, first + size, dtype=np.int32) % count))
 
     with concurrent.futures.ThreadPoolExecutor(min(os.cpu_count() or 1, 16)) as threads:
-        compiled = threads.submit(compile_chunk).result()
-        chunks = list(threads.map(run, range(0, count, size)))
-    return jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *chunks)
+
+        def aside(work: Callable[..., Any], *arguments: Any) -> Any:
+            return threads.submit(in_mode, work, *arguments).result()
+
+        lowered = aside(jax.jit(jax.vmap(function)).lower, np.zeros(size, np.int32))
+        name = _name(lowered, count) if keep else None
+        if name and (content := shelf.read(_KIND, name)):
+            return jax.tree.unflatten(lowered.out_tree, pickle.loads(content))
+        compiled = aside(lowered.compile)
+        chunks = list(threads.map(functools.partial(in_mode, run), range(0, count, size)))
+    table = jax.tree.map(lambda *leaves: np.concatenate(leaves)[:count], *chunks)
+    if name:
+        shelf.write(_KIND, name, pickle.dumps(jax.tree.leaves(table)))
+    return table
+
+
+def _name(lowered: jax.stages.Lowered, count: int) -> str | None:
+    digest, complete = trace_of(lowered)
+    machine = jaxlib.__version__, jax.local_devices()[0].device_kind
+    return digest_of(digest, str(count), *machine) if complete else None

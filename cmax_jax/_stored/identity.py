@@ -1,50 +1,138 @@
-"""A key that changes with everything about this process that could change a traced function."""
+"""A key for a program that has not been traced, in the one case where that is safe.
 
+Python code can depend on anything, so only its trace tells what it computes. The exception is a
+process that the `cmax` command started, and that has loaded none of the user's code. There, a
+program follows from our own files, the installed packages and the command's input.
+"""
+
+import dataclasses
 import functools
 import hashlib
+import importlib.metadata
+import importlib.util
+import inspect
 import os
 import platform
+import runpy
 import site
 import sys
 import sysconfig
-import types
-from collections.abc import Iterable, Iterator
 from pathlib import Path
-from typing import Any
 
 import jax
-import numpy as np
 
-_OURS = ("cmax_jax", "cmax_domains")
+from cmax_jax._stored.traces import digest_of
+
+_DISTRIBUTION = "cmax-jax"
+_START_UP_HOOKS = "sitecustomize", "usercustomize"
 
 
-def key_of(text: str, functions: Iterable[Any]) -> str:
-    """Covers the text, the installed packages, and the source around these functions."""
-    facts = [text, sys.version, *_installed(), *_sources(functions)]
-    return hashlib.sha256("\0".join(facts).encode(errors="backslashreplace")).hexdigest()
+@dataclasses.dataclass
+class _Process:
+    source: str | None = None
+    """The digest of our files when the command began. None if other code may have run."""
+
+
+def begin_command() -> None:
+    """Called by the command line. It counts only if no program of the user's made the call."""
+    files = {frame.filename for frame in inspect.stack(0)} - {runpy.run_path.__code__.co_filename}
+    ours = all(_is_our_file(file) for file in files)
+    started = _is_our_file(getattr(sys.modules["__main__"], "__file__", ""))
+    _Process.source = our_source() if ours and started else None
+
+
+def note_import(module: str) -> None:
+    """Must be called before importing a module that the user or a plug-in named."""
+    if module.partition(".")[0] not in _our_packages():
+        _Process.source = None
+
+
+def is_our_entry_point(entry: importlib.metadata.EntryPoint) -> bool:
+    """Whether this library registered it."""
+    return entry in _distribution().entry_points
+
+
+def key_of(text: str) -> str | None:
+    """The key of the program that the text describes, or None if only a trace can tell."""
+    if _Process.source is None or _Process.source != our_source() or not (loaded := _libraries()):
+        return None
+    return digest_of(text, _Process.source, loaded, compiler_facts())
+
+
+def our_source() -> str:
+    """The digest of every file in our packages, their data included."""
+    digest = hashlib.sha256()
+    for folder in _our_folders():
+        for path in sorted(folder.rglob("*")):
+            if "__pycache__" not in path.parts and path.is_file():
+                digest.update(os.fsencode(path.relative_to(folder)) + b"\0" + path.read_bytes())
+    return digest.hexdigest()
 
 
 def compiler_facts() -> str:
-    """What else decides a compiled program: settings of JAX and XLA, and the hardware."""
+    """What besides its trace decides a compiled program: packages, settings and hardware."""
     settings = {k: v for k, v in jax.config.values.items() if "cache" not in k}
-    variables = {k: v for k, v in os.environ.items() if k.startswith(("XLA_", "CMAX_", "PJRT_"))}
+    prefixes = "XLA_", "CMAX_", "PJRT_", "LIBTPU_"
+    variables = {k: v for k, v in os.environ.items() if k.startswith(prefixes)}
     devices = [(d.id, d.device_kind, d.client.platform_version) for d in jax.local_devices()]
     facts = sorted(settings.items()), sorted(variables.items()), devices, jax.default_backend()
-    return repr((facts, _processor()))
+    return repr((facts, _processor(), sys.version, jax.__version__, _installed()))
 
 
 @functools.cache
-def _processor() -> str:
-    try:
-        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
-    except OSError:
-        return f"{platform.node()} {platform.machine()}"
-    return repr([line for line in lines if line.startswith(("model", "flags", "Features", "CPU"))])
+def _distribution() -> importlib.metadata.Distribution:
+    return importlib.metadata.distribution(_DISTRIBUTION)
+
+
+@functools.cache
+def _our_packages() -> list[str]:
+    return sorted({entry.module.partition(".")[0] for entry in _distribution().entry_points})
+
+
+@functools.cache
+def _our_folders() -> list[Path]:
+    specs = filter(None, map(importlib.util.find_spec, _our_packages()))
+    return [Path(f).resolve() for spec in specs for f in spec.submodule_search_locations or ()]
+
+
+@functools.cache
+def _our_scripts() -> list[Path]:
+    names = _distribution().entry_points.select(group="console_scripts").names
+    return [Path(f.locate()).resolve() for f in _distribution().files or () if f.stem in names]
+
+
+def _is_our_file(file: str) -> bool:
+    return os.path.exists(file) and any(
+        map(Path(file).resolve().is_relative_to, [*_our_folders(), *_our_scripts()])
+    )
+
+
+@functools.cache
+def _libraries() -> str | None:
+    """The size and date of each loaded module that is not ours. None if one is not installed.
+
+    It is found once, before anything is traced, since tracing imports more.
+    """
+    stamps, ours = [], {"__main__", "__mp_main__", *_our_packages()}
+    for name, module in list(sys.modules.items()):
+        file = getattr(module, "__dict__", {}).get("__file__")
+        if not isinstance(file, str) or name.partition(".")[0] in ours:
+            continue
+        folders = (_standard_library(),) if name in _START_UP_HOOKS else _library_folders()
+        if not (file.startswith(folders) and os.path.isfile(file)):
+            return None
+        status = os.stat(file)
+        stamps.append(f"{name} {status.st_size} {status.st_mtime_ns}")
+    return digest_of(*sorted(stamps))
+
+
+def _standard_library() -> str:
+    return os.path.join(sysconfig.get_path("stdlib"), "")
 
 
 @functools.cache
 def _library_folders() -> tuple[str, ...]:
-    folders = *site.getsitepackages(), site.getusersitepackages(), sysconfig.get_path("stdlib")
+    folders = *site.getsitepackages(), site.getusersitepackages(), _standard_library()
     return tuple(os.path.join(folder, "") for folder in folders)
 
 
@@ -54,63 +142,10 @@ def _installed() -> list[str]:
     return sorted(f"{record.name} {record.stat().st_mtime_ns}" for record in records)
 
 
-def _sources(functions: Iterable[Any]) -> Iterator[str]:
-    """For each module that they can reach and that may be edited: its package's files, and its
-    globals, which a program may have replaced."""
-    waiting, seen = [_home(function) for function in functions], {}
-    while waiting:
-        module = waiting.pop()
-        if module is not None and module.__name__ not in seen and _is_editable(module):
-            # A package gains a global for each submodule that anything happens to import.
-            seen[module.__name__] = members = {
-                name: value
-                for name, value in vars(module).items()
-                if not name.startswith("__")
-                and getattr(value, "__name__", None) != f"{module.__name__}.{name}"
-            }
-            waiting += map(_home, members.values())
-    for name, members in sorted(seen.items()):
-        yield f"{name} {_files(name.partition('.')[0])}"
-        yield from (f"{member} {_described(value)}" for member, value in members.items())
-
-
-def _home(value: Any) -> types.ModuleType | None:
-    while isinstance(value, functools.partial):
-        value = value.func
-    if isinstance(value, types.ModuleType):
-        return value
-    return sys.modules.get(str(getattr(value, "__module__", None)))
-
-
-def _is_editable(module: types.ModuleType) -> bool:
-    file = getattr(module, "__file__", None)
-    installed = file is None or file.startswith(_library_folders())
-    return module.__name__ == "__main__" or module.__name__.startswith(_OURS) or not installed
-
-
 @functools.cache
-def _files(package: str) -> str:
-    """Read once, since a later edit does not change the code that this process has loaded."""
-    module = sys.modules.get(package)
-    paths = [
-        path for folder in getattr(module, "__path__", ()) for path in Path(folder).rglob("*.py")
-    ]
-    paths = paths or [Path(file) for file in [getattr(module, "__file__", None)] if file]
-    contents = (path.read_bytes() for path in sorted(paths) if path.is_file())
-    return hashlib.sha256(b"\0".join(contents)).hexdigest()
-
-
-def _described(value: Any) -> str:
-    if isinstance(value, bool | int | float | str | bytes | Path | None):
-        return repr(value)
-    if isinstance(value, jax.Array | np.ndarray | np.generic) and isinstance(value.dtype, np.dtype):
-        return (
-            f"{value.dtype}{value.shape} {hashlib.sha256(np.asarray(value).tobytes()).hexdigest()}"
-        )
-    if isinstance(value, tuple | list):
-        return repr([_described(item) for item in value])
-    if isinstance(value, types.CodeType):
-        return f"{value.co_code.hex()} {_described(value.co_consts)} {value.co_names}"
-    if isinstance(value, types.FunctionType):
-        return f"{value.__module__}.{value.__qualname__} {_described(value.__code__)}"
-    return type(value).__qualname__
+def _processor() -> str:
+    try:
+        lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
+    except OSError:
+        return f"{platform.node()} {platform.machine()}"
+    return repr([line for line in lines if line.startswith(("model", "flags", "Features", "CPU"))])

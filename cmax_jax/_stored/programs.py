@@ -1,9 +1,9 @@
-"""Compiled programs on disk, so that a later process neither traces nor compiles them."""
+"""Compiled programs on disk, each under the digest of its trace, so that none is ever stale."""
 
 import contextlib
 import math
 import pickle
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
 import jax
@@ -12,30 +12,44 @@ from jax.experimental import serialize_executable
 
 from cmax_jax._arrays import checks, trees
 from cmax_jax._stored import identity, shelf
+from cmax_jax._stored.traces import digest_of, trace_of
 
 T = TypeVar("T")
-Programs = list[jax.stages.Compiled]
-_KIND = "programs"
+_PROGRAMS = "programs"
+_SHORTCUTS = "shortcuts"
+"""Which programs a command came to when it was last traced. See `identity`."""
 _OBJECT_FILES = b"\x7fELF", b"\xcf\xfa\xed\xfe"  # how they begin on Linux and on macOS
 
 
 def stored(
-    text: str | None, functions: Iterable[Any], build: Callable[[], tuple[Programs, T]]
-) -> tuple[Programs, T]:
-    """`build()`: some programs, and facts that were found while making them.
+    text: str | None,
+    lower: Callable[[], tuple[list[jax.stages.Lowered], T]],
+    options: dict[str, Any] | None = None,
+) -> tuple[list[jax.stages.Compiled], T]:
+    """The programs of `lower()`, compiled or else loaded, and the facts that it found.
 
-    `text` must tell this build from any other with the same source. None means that nothing can.
+    Args:
+        text: All the input that the programs follow from. Where `identity` allows, `lower` is
+            not even called for a text that was seen before. With an empty text it is always
+            called, and with None nothing is stored.
+        lower: Traces the programs.
+        options: For XLA.
     """
     if text is None or not jax.config.jax_enable_compilation_cache:  # type: ignore[attr-defined]
-        return build()
-    key = identity.key_of(text + identity.compiler_facts(), [*functions, stored])
-    if content := shelf.read(_KIND, key):
-        with contextlib.suppress(Exception):  # whatever is wrong with it, it can be built again
-            return _loaded(content)
-    with _kept_from_jaxs_cache():
-        programs, facts = build()
-    with contextlib.suppress(Exception):  # a callback into Python, say, cannot be stored
-        shelf.write(_KIND, key, pickle.dumps(([_packed(p) for p in programs], facts)))
+        lowered, facts = lower()
+        return [each.compile(options) for each in lowered], facts
+    shortcut = text and identity.key_of(f"{text} {options}")
+    if shortcut and (content := shelf.read(_SHORTCUTS, shortcut)):
+        with contextlib.suppress(Exception):  # whatever is wrong with it, it can be made again
+            entries, facts = pickle.loads(content)
+            return [_loaded(*entry) for entry in entries], facts
+    lowered, facts = lower()
+    entries = [(_key(each, options), each.in_tree, each.out_tree) for each in lowered]
+    programs = [_compiled(each, e[0], options) for each, e in zip(lowered, entries, strict=True)]
+    # Asked again, since our files may have been edited meanwhile.
+    if shortcut and all(e[0] for e in entries) and shortcut == identity.key_of(f"{text} {options}"):
+        with contextlib.suppress(Exception):  # not every tree can be pickled
+            shelf.write(_SHORTCUTS, shortcut, pickle.dumps((entries, facts)))
     return programs, facts
 
 
@@ -44,9 +58,9 @@ def keep_compiled(
 ) -> Callable[..., T]:
     """`jax.jit(function)` for calls from Python, whose program a later process finds on disk.
 
-    The stored program is replaced when `key`, the arguments' shapes, an installed package, the
-    source around `function` and the `others`, JAX's settings or the hardware change. `key` must
-    cover all else that it depends on, such as what it closes over. With None, nothing is stored.
+    That process traces the function again, and compiles it only if the trace, an installed package,
+    JAX's settings or the hardware have changed. So any string will do for `key`, and the `others`
+    are not needed. With None, nothing is stored. Nor is a function that calls back into Python.
     """
     checks.check_function("function", function)
     checks.check_instance("key", key, str, type(None))
@@ -55,13 +69,9 @@ def keep_compiled(
     def call(*arguments: Any) -> T:
         arguments = trees.as_arrays("arguments", arguments)
         if (forms := forms_of(arguments)) not in programs:
-            text = None if key is None else f"{key} {getattr(function, '__qualname__', '')} {forms}"
-            built = stored(
-                text,
-                [function, *others],
-                lambda: ([jax.jit(function).lower(*arguments).compile()], None),
-            )
-            programs[forms] = built[0][0]
+            text = key and f"{key} {getattr(function, '__qualname__', '')} {forms}"
+            built, _ = stored(text, lambda: ([jax.jit(function).lower(*arguments)], None))
+            programs[forms] = built[0]
         return programs[forms](*arguments)
 
     return call
@@ -70,6 +80,25 @@ def keep_compiled(
 def forms_of(tree: Any) -> str:
     """The structure, shapes and dtypes of a tree."""
     return f"{jax.tree.structure(tree)} {[jax.typeof(leaf) for leaf in jax.tree.leaves(tree)]}"
+
+
+def _key(lowered: jax.stages.Lowered, options: dict[str, Any] | None) -> str | None:
+    digest, complete = trace_of(lowered)
+    return digest_of(digest, repr(options), identity.compiler_facts()) if complete else None
+
+
+def _compiled(
+    lowered: jax.stages.Lowered, key: str | None, options: dict[str, Any] | None
+) -> jax.stages.Compiled:
+    if key is None:
+        return lowered.compile(options)
+    with contextlib.suppress(Exception):  # it is missing or unusable
+        return _loaded(key, lowered.in_tree, lowered.out_tree)
+    with _kept_from_jaxs_cache():
+        program = lowered.compile(options)
+    with contextlib.suppress(Exception):  # not every backend can serialise a program
+        shelf.write(_PROGRAMS, key, _packed(program))
+    return program
 
 
 @contextlib.contextmanager
@@ -84,18 +113,21 @@ def _kept_from_jaxs_cache() -> Iterator[None]:
         jax.config.update(name, before)
 
 
-def _packed(program: jax.stages.Compiled) -> Any:
+def _packed(program: jax.stages.Compiled) -> bytes:
+    """Without its trees, whose keys and static fields are no part of the trace."""
     executable: Any = program.runtime_executable()
-    packed, devices = serialize_executable.serialize(program), executable.local_devices()
-    if devices[0].platform == "cpu" and not any(mark in packed[0] for mark in _OBJECT_FILES):
+    code, devices = serialize_executable.serialize(program)[0], executable.local_devices()
+    if devices[0].platform == "cpu" and not any(mark in code for mark in _OBJECT_FILES):
         raise ValueError("it came from JAX's cache, without its machine code")
-    return packed, [device.id for device in devices]
+    return pickle.dumps((code, [device.id for device in devices]))
 
 
-def _loaded(content: bytes) -> tuple[Programs, Any]:
-    packed, facts = pickle.loads(content)
-    if b"lapack_" in content:  # its routines are only registered once something has lowered one
+def _loaded(key: str, in_tree: Any, out_tree: Any) -> jax.stages.Compiled:
+    if (content := shelf.read(_PROGRAMS, key)) is None:
+        raise KeyError(key)
+    code, numbers = pickle.loads(content)
+    if b"lapack_" in code:  # its routines are only registered once something has lowered one
         jax.jit(jnp.linalg.cholesky).lower(jax.ShapeDtypeStruct((1, 1), jnp.float32))
     devices = {device.id: device for device in jax.local_devices()}
     load: Any = serialize_executable.deserialize_and_load
-    return [load(*p, execution_devices=[devices[i] for i in ids]) for p, ids in packed], facts
+    return load(code, in_tree, out_tree, execution_devices=[devices[n] for n in numbers])

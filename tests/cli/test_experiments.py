@@ -41,6 +41,7 @@ def test_reproduce_puts_our_figures_beside_the_papers_and_continues(
     }
 
     class Entry:
+        module = "doors"
         load = staticmethod(lambda: lambda: {"doors": experiment})
 
     installed = parsing.installed

@@ -27,17 +27,23 @@ def conveyor(seen, key, speed=3):
 STATES = {"x": jnp.arange(40) * 7, "y": jnp.arange(40) % 5}, jnp.arange(40) // 5 % 2
 
 
-def test_a_table_is_built_once_kept_under_its_key_and_rebuilt_if_damaged(tmp_path, monkeypatch):
+def test_a_table_is_built_once_kept_on_disk_and_rebuilt_if_damaged(tmp_path, monkeypatch):
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(tmp_path))
+
+    compilations, compile = [], jax.stages.Lowered.compile
+    monkeypatch.setattr(
+        jax.stages.Lowered, "compile", lambda x: compilations.append(1) or compile(x)
+    )
 
     def builds(*settings):
         seen = []
         simulate, table = conveyor(seen, *settings)
         assert not seen
+        compilations.clear()
         found = jax.jit(jax.vmap(table))(*STATES), jax.vmap(table)(*STATES)
-        count = len(seen)
+        assert len(seen) == 1
         jax.tree.map(np.testing.assert_array_equal, found, (jax.vmap(simulate)(*STATES),) * 2)
-        return count
+        return len(compilations)
 
     assert [builds(None), builds(None)] == [1, 1]
     assert not list(tmp_path.iterdir())
@@ -47,7 +53,7 @@ def test_a_table_is_built_once_kept_under_its_key_and_rebuilt_if_damaged(tmp_pat
     for damaged in (whole[:-1], whole[:-40] + b"\1" + whole[-39:], b""):
         path.write_bytes(damaged)
         assert [builds("a"), builds("a")] == [1, 0]
-    assert builds("b", 4) == 1
+    assert builds("a", 4) == 1
     monkeypatch.setenv("JAX_COMPILATION_CACHE_DIR", str(path))  # no folder, so nothing is kept
     assert builds("c") == 1
 

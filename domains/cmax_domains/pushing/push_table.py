@@ -4,6 +4,7 @@ On an empty table a push depends only on where the gripper is, seen from the cub
 A quarter turn makes every push one along +x, and a mirror puts the gripper to the left of the cube.
 """
 
+import functools
 from collections.abc import Callable
 from typing import Any
 
@@ -21,6 +22,7 @@ _SHAPE = _BEHIND + 1 + _AHEAD, _ASIDE + 1, YAW_STEPS
 _FREE = int(np.prod(_SHAPE))
 
 
+@functools.cache  # finding the stored table takes a trace of MJX
 def model_step() -> Callable[[None, jax.Array, jax.Array], jax.Array]:
     """`physics.model_step` without obstacles, for states on the lattice."""
     live, scene = physics.model_step(False), physics.scene(False)
@@ -56,7 +58,7 @@ def model_step() -> Callable[[None, jax.Array, jax.Array], jax.Array]:
         classify=_classify,
         example=_example,
         transfer=transfer,
-        key=physics.SCENE,
+        key="pushes",
     )
     return lambda params, state, action: push(state, action)
 
