@@ -1,8 +1,10 @@
 """Compiled programs on disk, each under the digest of its trace, so that none is ever stale."""
 
 import contextlib
+import copyreg
 import math
 import pickle
+import pkgutil
 from collections.abc import Callable, Iterator
 from typing import Any, TypeVar
 
@@ -115,11 +117,19 @@ def _kept_from_jaxs_cache() -> Iterator[None]:
 
 def _packed(program: jax.stages.Compiled) -> bytes:
     """Without its trees, whose keys and static fields are no part of the trace."""
+    _pickle_the_default_layout_by_name()
     executable: Any = program.runtime_executable()
     code, devices = serialize_executable.serialize(program)[0], executable.local_devices()
     if devices[0].platform == "cpu" and not any(mark in code for mark in _OBJECT_FILES):
         raise ValueError("it came from JAX's cache, without its machine code")
     return pickle.dumps((code, [device.id for device in devices]))
+
+
+def _pickle_the_default_layout_by_name() -> None:
+    """JAX 0.12 compares it by identity, so arrays with a copy of it could not enter a loop."""
+    name = "jax._src.layout:AutoLayout"
+    with contextlib.suppress(AttributeError, ImportError):
+        copyreg.pickle(type(pkgutil.resolve_name(name)), lambda _: (pkgutil.resolve_name, (name,)))
 
 
 def _loaded(key: str, in_tree: Any, out_tree: Any) -> jax.stages.Compiled:

@@ -172,6 +172,13 @@ def test_programs_with_the_same_operations_are_told_apart_by_how_they_are_called
         assert call(draw) == draw(3, 5)
 
 
+def test_the_result_of_a_loaded_program_can_be_traced_like_any_array(write, compiled):
+    for _ in range(2):
+        start = kept(lambda x: x + jnp.arange(3))
+        end = jax.lax.while_loop(lambda x: x[0] > 0, lambda x: jnp.zeros(3, int), start)
+        assert (start.tolist(), end.tolist(), len(compiled)) == ([3, 4, 5], [0, 0, 0], 1)
+
+
 def test_a_run_follows_an_edit_and_its_folder_refuses_to_mix_two_programs(
     write, compiled, cmax_command
 ):
@@ -235,4 +242,4 @@ def test_a_program_key_that_stays_the_same_does_not_hide_an_edit(write):
         cx.execute(agent, module.Robot(), memory, callback=steps.append, program_key="same")
         return steps[0].value
 
-    assert [first_value(), first_value("return 1.0", "return 2.0")] == [101, 102]
+    assert [first_value(), first_value("100.0 *", "200.0 *")] == [101, 201]

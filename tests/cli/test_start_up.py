@@ -17,8 +17,11 @@ from cmax_jax._experiments.sharded import hasty_options
 
 CMAX = "-m", "cmax_jax"
 GRID = "--size 6 --ice 0 --agent q-learning --seeds 1 --devices 1 --max-steps 99 --json".split()
-FREEZE = "from cmax_domains.icy_grid import domain, task\ntask.MOVES[:] = 0\n"
-"""A patch of a bundled domain, after which no move goes anywhere."""
+PATCH = """
+from cmax_domains.icy_grid import domain, instances
+instances.Instance.__iter__ = lambda self: iter((self.ice, self.start, self.goal + 99))
+"""
+"""Moves a bundled domain's goal off its grid."""
 LINE = """
 import functools
 import cmax_jax as cx, jax, jax.numpy as jnp
@@ -93,17 +96,17 @@ def test_a_patch_of_a_bundled_domain_takes_effect_however_it_is_loaded(start, tm
         return ending(start(*launcher, "run", name, *GRID, path=path))[0]
 
     packages = Path(start("-c", "import site; print(site.getusersitepackages())")[0].strip())
-    (record := packages / "frozen-1.dist-info").mkdir(parents=True)
-    (record / "METADATA").write_text("Name: frozen\nVersion: 1\n")
-    (record / "entry_points.txt").write_text("[cmax_jax.domains]\nfrozen = frozen:domain\n")
-    (packages / "frozen.py").write_text("from cmax_domains.icy_grid import domain\n")
-    assert run(CMAX, "icy-grid", packages) == run(CMAX, "frozen", packages) == "goal"
+    (record := packages / "plugin-1.dist-info").mkdir(parents=True)
+    (record / "METADATA").write_text("Name: plugin\nVersion: 1\n")
+    (record / "entry_points.txt").write_text("[cmax_jax.domains]\nplugin = plugin:domain\n")
+    (packages / "plugin.py").write_text("from cmax_domains.icy_grid import domain\n")
+    assert run(CMAX, "icy-grid", packages) == run(CMAX, "plugin", packages) == "goal"
 
-    (packages / "frozen.py").write_text(FREEZE)
-    assert run(CMAX, "frozen", packages) == "step_limit"
-    script = f"{FREEZE}import runpy\nrunpy.run_module('cmax_jax', {{}}, '__main__', True)"
+    (packages / "plugin.py").write_text(PATCH)
+    assert run(CMAX, "plugin", packages) == "step_limit"
+    script = f"{PATCH}import runpy\nrunpy.run_module('cmax_jax', {{}}, '__main__', True)"
     assert run(("-c", script), "icy-grid", packages) == "step_limit"
-    (packages / "sitecustomize.py").write_text(FREEZE)
+    (packages / "sitecustomize.py").write_text(PATCH)
     assert run(CMAX, "icy-grid", packages) == "step_limit"
 
 
