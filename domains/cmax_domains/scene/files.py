@@ -1,10 +1,13 @@
 """Reads a model and a world, and checks that they describe the same robot."""
 
+import copy
 from pathlib import Path
 
 import mujoco
+import numpy as np
 
 from cmax_domains._robots import documents, mjcf
+from cmax_domains.scene.servos import actuator_name
 
 
 def read_scene(path: Path) -> tuple[mujoco.MjModel, list[Path]]:
@@ -19,6 +22,22 @@ def read_scene(path: Path) -> tuple[mujoco.MjModel, list[Path]]:
     spec.option.disableflags |= mujoco.mjtDisableBit.mjDSBL_AUTORESET
     with mjcf.naming(path):
         return spec.compile(), files
+
+
+def as_keyed(scene: mujoco.MjModel) -> mujoco.MjModel:
+    """With its mocap bodies where the first keyframe has them, so that everything agrees on it."""
+    if not (scene.nkey and scene.nmocap):
+        return scene
+    scene, bodies = copy.copy(scene), np.flatnonzero(scene.body_mocapid >= 0)
+    turns = scene.key_mquat[0].reshape(-1, 4)[scene.body_mocapid[bodies]]
+    scene.body_pos[bodies] = scene.key_mpos[0].reshape(-1, 3)[scene.body_mocapid[bodies]]
+    scene.body_quat[bodies] = turns / np.linalg.norm(turns, axis=1, keepdims=True)
+    return scene
+
+
+def first_pose(scene: mujoco.MjModel) -> np.ndarray:
+    """The `qpos` of the first keyframe, or else the one in which the file is written."""
+    return (scene.key_qpos[0] if scene.nkey else scene.qpos0).copy()
 
 
 def check_alike(model: mujoco.MjModel, world: mujoco.MjModel) -> None:
@@ -55,10 +74,11 @@ def _joint_name(scene: mujoco.MjModel, number: int) -> str:
 
 def _actuators(scene: mujoco.MjModel) -> dict[str, str]:
     found = {}
-    for actuator in map(scene.actuator, range(scene.nu)):
-        kind = mujoco.mjtTrn(actuator.trntype[0]).name.removeprefix("mjTRN_").lower()
-        target = (
-            f"joint {_joint_name(scene, actuator.trnid[0])}" if kind == "joint" else f"a {kind}"
-        )
-        found[repr(actuator.name) if actuator.name else str(actuator.id)] = f"on {target}"
+    for number in range(scene.nactuator):
+        kind = mujoco.mjtTrn(scene.actuator_trntype[number]).name.removeprefix("mjTRN_").lower()
+        target = f"a {kind}"
+        if kind == "joint":
+            target = f"joint {_joint_name(scene, scene.actuator_trnid[number, 0])}"
+        name = actuator_name(scene, number)
+        found[repr(name) if name else str(number)] = f"on {target}"
     return found

@@ -11,7 +11,7 @@ import cmax_jax as cx
 from cmax_domains import _drawing
 from cmax_domains._robots import solids
 from cmax_domains.scene.problem import Problem
-from cmax_domains.scene.sizes import is_solid
+from cmax_domains.scene.sizes import is_fixed, is_solid
 
 
 def draw(
@@ -26,7 +26,7 @@ def draw(
     model, sizes, flat = problem.servos.scene, problem.sizes, 2 not in problem.axes
     axes = figure.subplots() if flat else figure.add_subplot(projection="3d", computed_zorder=False)
     points = list(filter(None, (sizes.target, sizes.pusher)))
-    paths = [point.at(model, moves.states) for point in points]
+    paths = [point.at(moves.states) for point in points]
     first, last = (_shapes(world, state, moving=True) for state in moves.states[[0, -1]])
     known = _shapes(model, sizes.start, moving=False)
     fixed = _shapes(world, sizes.start, moving=False)
@@ -57,7 +57,7 @@ def draw(
     radii = [settings[name] for name in ("barrier", "pusher_barrier") if name in settings]
     balls = []
     for aim, end in zip(moves.predicted[moves.wrong], moves.states[1:][moves.wrong], strict=True):
-        places = [point.at(model, np.array([aim, end])) for point in points]
+        places = [point.at(np.array([aim, end])) for point in points]
         missed = (
             at[0] + radius * solids.unit_ball()
             for at, radius in zip(places, radii, strict=False)
@@ -70,7 +70,7 @@ def draw(
     shown = 2 if flat else 3
     if sizes.pusher:
         axes.plot(*paths[0][:, :shown].T, color="#8250df", linewidth=2.5, label="body")
-    plans = np.array([points[-1].at(model, plan)[:, :shown] for plan in moves.plans[-1:]])
+    plans = np.array([points[-1].at(plan)[:, :shown] for plan in moves.plans[-1:]])
     label = "pusher" if sizes.pusher else "body"
     _drawing.draw_route(axes, paths[-1][:, :shown], plans, np.asarray(moves.wrong), label)
     _drawing.mark_goal(axes, trial.goal[:shown])
@@ -82,5 +82,5 @@ def _shapes(scene: mujoco.MjModel, qpos: np.ndarray, moving: bool) -> list[np.nd
     data.qpos = qpos
     mujoco.mj_kinematics(scene, data)
     wanted = is_solid(scene) & (scene.geom_type != solids.PLANE)
-    wanted &= (scene.body_weldid[scene.geom_bodyid] != 0) == moving
+    wanted &= is_fixed(scene) != moving
     return [solids.polytope(scene, data, geom) for geom in np.flatnonzero(wanted)]

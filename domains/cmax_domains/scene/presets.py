@@ -22,6 +22,7 @@ def presets(problem: Problem, cache: int) -> dict[str, dict[str, partial[cx.Agen
         "cell": rounded(0.75 * travel),
         "repeat_charge": 1.0,
         "cache": cache,
+        "load_checks": problem.load_checks,
     }
     cautious: dict[str, Any] = {
         "threshold": rounded(0.3 * travel),
@@ -54,6 +55,7 @@ def _guided(
     surcharge: float,
     detour: float,
     pusher_barrier: float | None = None,
+    load_checks: int | None = None,
     **search: Any,
 ) -> cx.Agent:
     field, axes = problem.field, problem.axes
@@ -63,11 +65,11 @@ def _guided(
         return field.distances(now.goal[axes], now.barriers[0, axes], barrier, detour)
 
     def heuristic(distances: jax.Array, goal: jax.Array, state: jax.Array) -> jax.Array:
-        return weight * problem.strides_to_go(partial(field.read, distances), state)
+        return weight * problem.strides_to_go(partial(field.read, distances), goal, state)
 
     radii = (barrier,) if pusher_barrier is None else (barrier, pusher_barrier)
     return cx.cmax(
-        _model(problem, lattice),
+        _model(problem, lattice, load_checks),
         incorrect=cx.Hyperspheres(
             radius=radius, threshold=threshold, metric=problem.apart, capacity=256
         ),
@@ -88,17 +90,22 @@ def _unguided(
     lattice: float,
     cell: float,
     repeat_charge: float,
+    load_checks: int | None = None,
     **search: Any,
 ) -> cx.Agent:
     return cx.rtaa(
-        _model(problem, lattice).weighted(weight), **_memory(problem, cell, repeat_charge), **search
+        _model(problem, lattice, load_checks).weighted(weight),
+        **_memory(problem, cell, repeat_charge),
+        **search,
     )
 
 
-def _model(problem: Problem, lattice: float) -> cx.Model:
+def _model(problem: Problem, lattice: float, load_checks: int | None) -> cx.Model:
     if isinstance(lattice, float) and not 0 < lattice <= 1:
         raise ValueError(f"lattice must be above 0 and at most 1 stride, got {lattice}")
-    return problem.model(lattice)
+    if load_checks is not None and load_checks < 0:
+        raise ValueError(f"load_checks must be zero or more, got {load_checks}")
+    return problem.model(lattice, problem.load_checks if load_checks is None else load_checks)
 
 
 def _memory(problem: Problem, cell: float, repeat_charge: float) -> dict[str, Any]:

@@ -9,7 +9,7 @@ import numpy as np
 
 import cmax_jax as cx
 from cmax_domains._fields import Field
-from cmax_domains.scene.engines import Move
+from cmax_domains.scene.engines import Move, Moving
 from cmax_domains.scene.points import locator
 from cmax_domains.scene.servos import Servos
 from cmax_domains.scene.sizes import Sizes
@@ -24,8 +24,9 @@ class Problem:
 
     servos: Servos
     sizes: Sizes
-    move: Move
-    axes: np.ndarray  # along which the body moves
+    mover: Callable[[int], Move]  # for so many checks of the loads
+    load_checks: int  # how many the scene needs
+    axes: np.ndarray  # of the grid
     robot_axes: np.ndarray
     field: Field
 
@@ -37,7 +38,9 @@ class Problem:
     def bodies(self, state: jax.Array) -> jax.Array:
         """`[1 or 2, 3]`: the body, and its pusher if it has one."""
         points = filter(None, (self.sizes.target, self.sizes.pusher))
-        return jnp.stack([locator(self.servos.scene, *point[:2])(state) for point in points])
+        return jnp.stack(
+            [locator(point.scene, point.body, point.offset)(state) for point in points]
+        )
 
     def apart(self, a: jax.Array, b: jax.Array) -> jax.Array:
         """The furthest that a body, or a servo counted in metres, is from its other place."""
@@ -47,17 +50,17 @@ class Problem:
             [jnp.linalg.norm(self.bodies(a) - self.bodies(b), axis=1), turned]
         ).max()
 
-    def model(self, lattice: float = LATTICE) -> cx.Model:
+    def model(self, lattice: float, load_checks: int) -> cx.Model:
         """A move from rest, between points of a lattice through the resting pose."""
-        sizes = self.sizes
+        sizes, move = self.sizes, self.mover(load_checks)
 
         def snap(state: jax.Array) -> jax.Array:
             spacing = lattice * jnp.asarray(sizes.units, float)
             return jnp.round((state - sizes.resting) / spacing) * spacing + sizes.resting
 
         def step(params: None, state: jax.Array, action: jax.Array) -> jax.Array:
-            at_rest = snap(state), jnp.zeros(self.servos.scene.nv, float)
-            return snap(self.move(at_rest, self.shifts[action])[0])
+            still, trims = jnp.zeros(self.servos.scene.nv, float), jnp.asarray(sizes.trims, float)
+            return snap(move(Moving(snap(state), still, trims), self.shifts[action]).qpos)
 
         def is_goal(goal: jax.Array, state: jax.Array) -> jax.Array:
             # Were its rounding alone a goal, any move that leaves the body would seem to arrive.
@@ -68,17 +71,20 @@ class Problem:
             return (rounded <= sizes.tolerance - rounding) & (real <= sizes.tolerance)
 
         def heuristic(goal: jax.Array, state: jax.Array) -> jax.Array:
-            return self.strides_to_go(lambda point: jnp.linalg.norm(point - goal[self.axes]), state)
+            return self.strides_to_go(lambda at: jnp.linalg.norm(at - goal[self.axes]), goal, state)
 
         return cx.Model(len(self.shifts), step, is_goal, heuristic)
 
     def strides_to_go(
-        self, distance: Callable[[jax.Array], jax.Array], state: jax.Array
+        self, distance: Callable[[jax.Array], jax.Array], goal: jax.Array, state: jax.Array
     ) -> jax.Array:
         """Those of the body down `distance`, and before that its pusher's to get behind it."""
         sizes, (body, *pushers) = self.sizes, self.bodies(state)
         if sizes.pusher is None:
-            return distance(body[self.axes]) / sizes.travel
+            way, off_grid = distance(body[self.axes]), np.setdiff1d(self.robot_axes, self.axes)
+            if len(off_grid):
+                way = jnp.hypot(way, jnp.linalg.norm((body - goal)[off_grid]))
+            return way / sizes.travel
         count = len(self.axes)
         around = np.vstack([np.zeros(count), np.eye(count), -np.eye(count)]) * sizes.travel / 2
         found = jax.vmap(distance)(body[self.axes][None] + around)

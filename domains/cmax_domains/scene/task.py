@@ -1,36 +1,30 @@
 """The task in a scene: a body has to come near a point."""
 
-from functools import partial
+import dataclasses
+from functools import cache, partial
 from pathlib import Path
-from typing import NamedTuple
 
-import jax
-import jax.numpy as jnp
 import mujoco
 import numpy as np
+from jax.typing import ArrayLike
 
 import cmax_jax as cx
 from cmax_domains._numbers import check_positive
 from cmax_domains._robots.chain import compiled_bytes, find_point
-from cmax_domains._robots.description import FREE, HINGE, SLIDE
-from cmax_domains.scene import engines, picture
-from cmax_domains.scene.files import check_alike, read_scene
+from cmax_domains.scene import engines, goals, loads, picture
+from cmax_domains.scene._compat import first_release
+from cmax_domains.scene.files import as_keyed, check_alike, first_pose, read_scene
 from cmax_domains.scene.presets import presets
-from cmax_domains.scene.problem import Problem
+from cmax_domains.scene.problem import LATTICE, Problem
 from cmax_domains.scene.servos import Servos
-from cmax_domains.scene.sizes import Sizes
+from cmax_domains.scene.sizes import Point, Sizes
 from cmax_domains.scene.terrain import terrain
+from cmax_domains.scene.world import Truth
 
 MAX_SERVOS = 64
 _REMEMBERED_BYTES = 2**26
-
-
-class World(NamedTuple):
-    """The true motion, and the key of the sensors' noise."""
-
-    qpos: jax.Array
-    qvel: jax.Array
-    key: jax.Array
+_CACHED_MOVES = 2**12  # by an agent, with MJX. The native engine remembers its own
+_WORLD_CHECKS = 2  # of the loads: the world's errors add up from move to move, unlike the model's
 
 
 def domain(
@@ -62,59 +56,56 @@ def domain(
     point = np.array(goal, float)
     if point.shape != (3,) or not np.isfinite(point).all():
         raise ValueError(f"goal must be three finite numbers, got {goal}")
-    believed, files = read_scene(Path(model))
-    true, more = (believed, []) if world is None else read_scene(Path(world))
-    check_alike(believed, true)
-    servos, true_servos = Servos.of(believed, "model"), Servos.of(true, "world")
-    if len(servos.numbers) > MAX_SERVOS:
-        raise ValueError(
-            f"model has {len(servos.numbers)} position actuators; the limit is {MAX_SERVOS}"
-        )
-    if not np.array_equal(servos.numbers, true_servos.numbers):
-        name = believed.actuator(np.setxor1d(servos.numbers, true_servos.numbers)[0]).name
-        raise ValueError(
-            f"world and model differ in whether actuator {name!r} is a position actuator"
-        )
+    written, files = read_scene(Path(model))
+    believed = true = as_keyed(written)
+    if world is not None:
+        true, more = read_scene(Path(world))
+        true, files = as_keyed(true), files + more
+    servos, true_servos = _servos(believed, true)
     chosen = engines.choose(engine, believed, true)
-    sizes = Sizes.of(
-        servos, *find_point(believed, "body", body, Path(model)), point, tolerance, stride
+    wanted = *find_point(believed, "body", body, Path(model)), point, tolerance, stride
+    start = first_pose(true if true.nkey or not believed.nkey else believed)
+    hulls = goals.hull_notes([(believed, first_pose(believed)), (true, start)], point)
+    try:
+        measured = Sizes.of(servos, *wanted)
+    except ValueError as error:  # perhaps because the robot is stuck in a mesh
+        raise ValueError(" ".join([f"{error}.", *hulls]) if hulls else error) from None
+    # A state is `qpos`, so only the world's links can tell where the body really is.
+    link, offset = find_point(true, "body", body, Path(world or model))
+    sizes = dataclasses.replace(
+        measured, target=measured.target._replace(scene=true, body=link, offset=offset)
     )
+
+    def check_goal(params: None, goal: ArrayLike) -> None:
+        views = (servos, measured), (true_servos, sizes)
+        goals.check(views[: 1 if world is None else 2], body, np.asarray(goal, float))
+
+    check_goal(None, point)
     remember = _REMEMBERED_BYTES // (200 + 16 * believed.nq)
-    predict = engines.mover(chosen, servos, sizes.seconds, remember)
-    problem = Problem(servos, sizes, predict, *terrain(servos, sizes, point))
+    mover = cache(partial(engines.mover, chosen, servos, sizes.seconds, remember=remember))
+    load_checks = int(sizes.trims.any() or loads.may_be_loaded(servos, sizes.start, sideways=False))
+    first_sizes, layout = first_release.measure(servos, measured, written, wanted)
+    problem = Problem(servos, sizes, mover, load_checks, *terrain(servos, sizes, point, layout))
+    checks = _WORLD_CHECKS * loads.may_be_loaded(true_servos, start, sideways=True)
     move = (
-        predict
+        mover(checks)
         if world is None and chosen == "mjx"
-        else engines.mover(chosen, true_servos, sizes.seconds)
+        else engines.mover(chosen, true_servos, sizes.seconds, checks)
     )
-    jitter = _jitter(true, sizes)
-
-    def world_step(now: World, state: jax.Array, action: jax.Array) -> tuple[World, jax.Array]:
-        qpos, qvel = move((now.qpos, now.qvel), problem.shifts[action])
-        if not noise:
-            return World(qpos, qvel, now.key), qpos
-        key, own = jax.random.split(jax.random.wrap_key_data(now.key))
-        errors = jax.random.normal(own, qpos.shape) * (
-            noise / sizes.travel * _level(believed) * sizes.units
-        )
-        return World(qpos, qvel, jax.random.key_data(key)), qpos + errors
-
-    def make_trial(seed: jax.Array) -> cx.Trial:
-        start_key, noise_key, agent_key = jax.random.split(jax.random.key(seed), 3)
-        shares = jax.random.uniform(start_key, (believed.nq,), jnp.float32, -1, 1).astype(float)
-        start = _within_limits(believed, sizes.start + jitter * shares)
-        truth = World(start, jnp.zeros(believed.nv), jax.random.key_data(noise_key))
-        return cx.Trial(agent_key, start, jnp.asarray(point, float), world=truth)
-
+    truth = Truth.of(problem, true_servos, move, start, point, noise)
+    cached = _CACHED_MOVES if chosen == "mjx" else 0
+    notes = _differences(measured.target, sizes, body) + hulls
     task = cx.Domain(
-        model=problem.model(),
-        world_step=world_step,
-        make_trial=make_trial,
-        presets=presets(problem, cache=2**12 if chosen == "mjx" else 0),
+        model=problem.model(LATTICE, load_checks),
+        world_step=truth.step,
+        make_trial=truth.make_trial,
+        presets=presets(problem, cached),
+        superseded=first_release.superseded(problem, first_sizes, cached),
         max_steps=400,
         draw=partial(picture.draw, problem, true),
-        about=_about(problem, body, chosen),
-        files=files + more,
+        about="\n".join([*_about(problem, body, chosen), *notes]),
+        files=files,
+        check_goal=check_goal,
     )
     if chosen == "mujoco":
         return task  # a program that calls the host cannot be stored
@@ -122,46 +113,37 @@ def domain(
     return task.identified(compiled_bytes(believed), compiled_bytes(true), *facts)
 
 
-def _level(scene: mujoco.MjModel) -> np.ndarray:
-    """Which of `qpos` can change without lifting or tilting a loose body."""
-    by_kind = {FREE: [1, 1, 0, 0, 0, 0, 0], SLIDE: [1], HINGE: [1]}
-    return np.concatenate([by_kind.get(kind, [0] * 4) for kind in scene.jnt_type])
+def _servos(believed: mujoco.MjModel, true: mujoco.MjModel) -> tuple[Servos, Servos]:
+    """Those of the model and of the world, which must be the same ones."""
+    check_alike(believed, true)
+    ours, theirs = Servos.of(believed, "model"), Servos.of(true, "world")
+    if len(ours.numbers) > MAX_SERVOS:
+        raise ValueError(
+            f"model has {len(ours.numbers)} position actuators; the limit is {MAX_SERVOS}"
+        )
+    for one, other in ((ours, theirs), (theirs, ours)):
+        for name, number in zip(one.names, one.numbers, strict=True):
+            if number not in other.numbers:
+                raise ValueError(
+                    f"world and model differ in whether actuator {name!r} is a position actuator"
+                )
+    return ours, theirs
 
 
-def _within_limits(scene: mujoco.MjModel, qpos: jax.Array) -> jax.Array:
-    limited = np.flatnonzero(
-        scene.jnt_limited.astype(bool) & np.isin(scene.jnt_type, (HINGE, SLIDE))
-    )
-    bounds = np.tile([[-np.inf], [np.inf]], scene.nq)
-    bounds[:, scene.jnt_qposadr[limited]] = scene.jnt_range[limited].T
-    return jnp.clip(qpos, *bounds)
-
-
-def _jitter(scene: mujoco.MjModel, sizes: Sizes) -> np.ndarray:
-    """How far a start may be from the file's: half a move, unless that enters something."""
-    data, random = mujoco.MjData(scene), np.random.default_rng(0)
-
-    def depth(offset: np.ndarray) -> float:
-        data.qpos = sizes.start + offset
-        mujoco.mj_fwdPosition(scene, data)
-        equalities = data.efc_pos[: data.ne]
-        return float(max(-data.contact.dist.min(initial=0), np.abs(equalities).max(initial=0)))
-
-    jitter = _level(scene) * sizes.units / 2
-    allowed = depth(0 * jitter) + 0.01 * sizes.travel
-    alone = [max(depth(offset), depth(-offset)) <= allowed for offset in np.diag(jitter)]
-    jitter = jitter * alone
-    while any(depth(jitter * random.choice([-1, 1], scene.nq)) > allowed for _ in range(64)):
-        jitter = jitter / 2
-    return jitter
-
-
-def _about(problem: Problem, body: str, engine: str) -> str:
-    scene, sizes, numbers = problem.servos.scene, problem.sizes, problem.servos.numbers
-    names = [
-        scene.actuator(n).name or scene.joint(j).name or str(n)
-        for n, j in zip(numbers, problem.servos.joints.clip(0), strict=True)
+def _differences(believed: Point, sizes: Sizes, body: str) -> list[str]:
+    """Says so if the same `qpos`, at the start or a move from it, puts the body in two places."""
+    poses = sizes.start + np.vstack([0 * sizes.units, np.diag(sizes.units)])
+    if np.allclose(believed.at(poses), sizes.target.at(poses)):
+        return []
+    apart = np.linalg.norm(believed.at(poses) - sizes.target.at(poses), axis=1).max()
+    return [
+        f"Near the start, the world puts {body} up to {apart:.2g} m from where the model does. "
+        "The goal test and the heuristic use its place in the world."
     ]
+
+
+def _about(problem: Problem, body: str, engine: str) -> list[str]:
+    scene, sizes, names = problem.servos.scene, problem.sizes, problem.servos.names
     strides = ", ".join(
         f"{name} {stride:g}" for name, stride in zip(names, sizes.strides, strict=True)
     )
@@ -176,5 +158,10 @@ def _about(problem: Problem, body: str, engine: str) -> str:
         "heuristic: the body's distance round obstacles and barriers"
         + ", and the pusher's to get behind it" * bool(sizes.pusher),
     ]
-    idle = scene.nu - len(numbers)
-    return "\n".join(lines + [f"{idle} other actuator(s) keep their first control"] * bool(idle))
+    if idle := scene.nactuator - len({*problem.servos.numbers}):
+        lines.append(f"{idle} other actuator(s) keep their first control")
+    return lines + [
+        f"The servo {names[servo]!r} never settles: it is still moving when the time for a move "
+        "is up. If it swings, give it more damping (kv or dampratio); if it creeps, a higher kp."
+        for servo in np.flatnonzero(sizes.unsettled)
+    ]

@@ -1,5 +1,7 @@
 """Where the body can go, as far as the model says: the grid of its distance field."""
 
+from typing import NamedTuple
+
 import mujoco
 import numpy as np
 from scipy import ndimage
@@ -9,30 +11,43 @@ from cmax_domains._fields import Field
 from cmax_domains._robots import solids
 from cmax_domains._robots.chain import ancestry
 from cmax_domains.scene.servos import Servos
-from cmax_domains.scene.sizes import Point, Sizes, is_solid
+from cmax_domains.scene.sizes import Point, Sizes, is_fixed, is_solid
 
 _MOST_NODES = {1: 256, 2: 64, 3: 24}
 _IMPASSABLE = 100.0
 _SAMPLES = 8192
 
 
-def terrain(servos: Servos, sizes: Sizes, goal: np.ndarray) -> tuple[np.ndarray, np.ndarray, Field]:
-    """The axes along which the body moves, those of the robot, and a grid over the first."""
-    scene, here = servos.scene, sizes.target.at(servos.scene, sizes.resting[None])[0]
+class Layout(NamedTuple):
+    """The form of a grid, which a saved memory depends on."""
+
+    axes: np.ndarray  # of the world, along which it extends
+    shape: tuple[int, ...]
+
+
+def terrain(
+    servos: Servos, sizes: Sizes, goal: np.ndarray, layout: Layout | None = None
+) -> tuple[np.ndarray, np.ndarray, Field]:
+    """The axes of a grid over where the body moves, those of the robot, and the grid."""
+    scene, here = servos.scene, sizes.target.at(sizes.resting[None])[0]
     room, bounded = _workspace(servos, sizes, sizes.pusher or sizes.target)
     robot = np.ptp(room, axis=0) > sizes.travel / 2
     robot = robot if robot.any() else np.array([True, True, False])  # it drives on wheels or legs
+    robot |= sizes.spread > sizes.travel / 2  # tendons and the like move it too
     own = (np.array([True, True, False]) if sizes.pusher else robot) | (
         np.abs(goal - here) > sizes.tolerance
     )
-    axes = np.flatnonzero(own)
+    axes = layout.axes if layout else np.flatnonzero(own)
     margin = max(float(np.linalg.norm(goal - here)), 8 * sizes.travel)
     low, high = np.minimum(here, goal)[axes] - margin, np.maximum(here, goal)[axes] + margin
     if bounded and not sizes.pusher:
         low = np.maximum(low, np.minimum(room.min(axis=0), goal)[axes] - sizes.travel)
         high = np.minimum(high, np.maximum(room.max(axis=0), goal)[axes] + sizes.travel)
     spacing = max(sizes.travel / 2, float((high - low).max()) / (_MOST_NODES[len(axes)] - 1))
-    field = Field(low, spacing, np.ones(np.ceil((high - low) / spacing).astype(int) + 1))
+    shape = tuple(np.ceil((high - low) / spacing).astype(int) + 1)
+    if layout and layout.shape != shape:
+        shape, spacing = layout.shape, float(((high - low) / np.subtract(layout.shape, 1)).max())
+    field = Field(low, spacing, np.ones(shape))
     nodes = np.tile(here, (field.prices.size, 1))
     nodes[:, axes] = field.nodes.reshape(len(axes), -1).T
     shut = _in_obstacles(scene, sizes, np.vstack([here, nodes]), spacing)
@@ -46,17 +61,14 @@ def _workspace(servos: Servos, sizes: Sizes, point: Point) -> tuple[np.ndarray, 
     """Where the servos can take a point, and whether they are all that moves it."""
     scene, random = servos.scene, np.random.default_rng(0)
     poses, bounded = np.tile(sizes.resting, (_SAMPLES, 1)), True
-    for joint in np.flatnonzero(np.isin(scene.jnt_bodyid, ancestry(scene, point.body))):
+    for joint in np.flatnonzero(np.isin(point.scene.jnt_bodyid, ancestry(point.scene, point.body))):
         if joint not in servos.joints:
             bounded = False
             continue
         servo, address = list(servos.joints).index(joint), scene.jnt_qposadr[joint]
-        number = servos.numbers[servo]
         ranges = [scene.jnt_range[joint]] * int(scene.jnt_limited[joint])
-        if scene.actuator_ctrllimited[number]:
-            offset, slope = scene.actuator_biasprm[number, :2]
-            forces = scene.actuator_gainprm[number, 0] * scene.actuator_ctrlrange[number] + offset
-            ranges.append(np.sort(-forces / (slope * servos.gears[servo])))
+        if np.isfinite(servos.ranges[servo]).all():
+            ranges.append(servos.ranges[servo])
         turns = scene.jnt_type[joint] == mujoco.mjtJoint.mjJNT_HINGE
         bounded &= bool(ranges) or turns
         ranges = ranges or [
@@ -64,7 +76,7 @@ def _workspace(servos: Servos, sizes: Sizes, point: Point) -> tuple[np.ndarray, 
         ]
         low, high = max(r[0] for r in ranges), min(r[1] for r in ranges)
         poses[:, address] = low + (high - low) * random.uniform(-0.02, 1.02, _SAMPLES).clip(0, 1)
-    return point.at(scene, poses), bounded
+    return point.at(poses), bounded
 
 
 def _reached(field: Field, points: np.ndarray, inset: float) -> np.ndarray:
@@ -84,7 +96,7 @@ def _in_obstacles(
     """For all but the first point. What is as near to the first, as a floor is, is no obstacle."""
     data = mujoco.MjData(scene)
     mujoco.mj_kinematics(scene, data)
-    fixed = np.flatnonzero(is_solid(scene) & (scene.body_weldid[scene.geom_bodyid] == 0)).tolist()
+    fixed = np.flatnonzero(is_solid(scene) & is_fixed(scene)).tolist()
     blocks, shut = solids.Blocks.of(scene, data, fixed), np.zeros(len(points), bool)
     for row in range(len(fixed)):
         gaps = blocks.gaps_to(row, points[..., None])[:, 0]

@@ -1,0 +1,1 @@
+"""What only the files stored by earlier releases need."""
