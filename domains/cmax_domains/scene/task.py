@@ -109,8 +109,8 @@ def domain(
     )
     if chosen == "mujoco":
         return task  # a program that calls the host cannot be stored
-    facts = point, body, sizes.tolerance, sizes.strides, sizes.seconds, noise
-    return task.identified(compiled_bytes(believed), compiled_bytes(true), *facts)
+    facts = point, body, tolerance, stride, sizes.tolerance, sizes.strides, sizes.seconds, noise
+    return task.identified(compiled_bytes(written), compiled_bytes(true), *facts)
 
 
 def _servos(believed: mujoco.MjModel, true: mujoco.MjModel) -> tuple[Servos, Servos]:
