@@ -103,8 +103,7 @@ def build_domain(name: str, options: dict[str, Any]) -> Domain:
         raise TypeError(f"{name} must return a cmax_jax.Domain, got {type(domain).__name__}")
     if domain.identity is None:
         return domain
-    entry = installed("cmax_jax.domains").get(name)
-    if entry is None or not identity.is_our_entry_point(entry):
+    if not identity.is_bundled(name):
         return dataclasses.replace(domain)  # without its identity: only a trace tells what it does
     return domain.identified(domain.identity, name, repr(input_of(options, domain)))
 

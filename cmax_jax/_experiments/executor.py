@@ -22,6 +22,7 @@ from cmax_jax._experiments.plan import Run
 from cmax_jax._experiments.sharded import ShardedRunner, Snapshot
 from cmax_jax._files import write_atomically
 from cmax_jax._search.status import Status
+from cmax_jax._stored.identity import is_bundled
 
 _DISK_SECONDS = 90.0
 """A network's disk may take a minute to show what another host has written."""
@@ -133,7 +134,7 @@ class Executor:
 
     def _digest(self, run: Run) -> str | None:
         """That of the program for one trial, which no number of seeds, lanes or devices changes."""
-        if run.domain.identity:  # a bundled domain, which its arguments and files describe
+        if is_bundled(run.domain_name):  # its arguments and files say all about it
             return None
         sizes: dict[str, Any] = {"num_seeds": 1, "lanes": 1, "memory": self._memory()}
         return ShardedRunner(

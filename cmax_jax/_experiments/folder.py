@@ -16,7 +16,7 @@ from cmax_jax._arrays.fuse.kernel import unavailable
 from cmax_jax._experiments import results
 from cmax_jax._experiments.plan import Run
 from cmax_jax._files import remove_partial_files, write_atomically
-from cmax_jax._stored.identity import our_source
+from cmax_jax._stored.identity import our_source, processor
 from cmax_jax._stored.traces import digest_of
 
 FORMAT = 1
@@ -110,8 +110,8 @@ class RunFolder:
                 f'the change cannot affect results, delete "program" from {self._manifest}'
             )
         warnings.warn(
-            f"{self.path} was begun with another version of JAX or cmax-jax, or another kind of "
-            f"device or kernel, so an edit to {self._run.domain_name} cannot be detected. If you "
+            f"{self.path} was begun with other versions of the packages, other hardware or another "
+            f"CMAX_FUSE, so an edit to {self._run.domain_name} cannot be detected. If you "
             "have made one, choose another folder",
             stacklevel=1,
         )
@@ -178,7 +178,8 @@ def _device() -> str:
 
 def _tracer() -> str:
     """The digest of all that changes the trace of a domain which has not been edited."""
-    return digest_of(our_source(), repr(_versions()), _device(), str(unavailable()))
+    # A constant that NumPy works out may round differently on another processor.
+    return digest_of(our_source(), repr(_versions()), _device(), processor(), str(unavailable()))
 
 
 def _versions() -> dict[str, str]:

@@ -47,9 +47,10 @@ def note_import(module: str) -> None:
         _Process.source = None
 
 
-def is_our_entry_point(entry: importlib.metadata.EntryPoint) -> bool:
-    """Whether this library registered it."""
-    return entry in _distribution().entry_points
+def is_bundled(domain: str) -> bool:
+    """Whether this library, and no other, registered a domain of this name."""
+    entries = importlib.metadata.entry_points(group="cmax_jax.domains", name=domain)
+    return bool(entries) and all(entry in _distribution().entry_points for entry in entries)
 
 
 def key_of(text: str) -> str | None:
@@ -76,7 +77,7 @@ def compiler_facts() -> str:
     variables = {k: v for k, v in os.environ.items() if k.startswith(prefixes)}
     devices = [(d.id, d.device_kind, d.client.platform_version) for d in jax.local_devices()]
     facts = sorted(settings.items()), sorted(variables.items()), devices, jax.default_backend()
-    return repr((facts, _processor(), sys.version, jax.__version__, _installed()))
+    return repr((facts, processor(), sys.version, jax.__version__, _installed()))
 
 
 @functools.cache
@@ -143,7 +144,8 @@ def _installed() -> list[str]:
 
 
 @functools.cache
-def _processor() -> str:
+def processor() -> str:
+    """The model of this machine's CPU, and the instructions that it has."""
     try:
         lines = Path("/proc/cpuinfo").read_text().partition("\n\n")[0].splitlines()
     except OSError:
