@@ -1,7 +1,8 @@
 """A ROS 2 node that steps an MJCF arm in MuJoCo: `JointTrajectory` in, `JointState` out.
 
 Its joints are published in another order each time. On standard input, a joint's name locks that
-joint, `mute` ends the readings, and `freeze` repeats the last. The end of the input ends the node.
+joint, `mute` ends the readings, and `freeze` repeats the last. `halt` is a protective stop,
+`release` ends it, and `where` prints the joints' positions. The end of the input ends the node.
 """
 
 import argparse
@@ -15,10 +16,12 @@ from typing import Any
 import mujoco
 import numpy as np
 import rclpy
+from rclpy.action import ActionServer, CancelResponse
 from sensor_msgs.msg import JointState
 from trajectory_msgs.msg import JointTrajectory
 
 _PERIOD = 0.01
+_CONTROLLER = "/joint_trajectory_controller"
 
 
 class Arm:
@@ -33,9 +36,18 @@ class Arm:
         on_joints = np.flatnonzero(model.actuator_trntype == int(mujoco.mjtTrn.mjTRN_JOINT))
         self._servos = {model.joint(model.actuator_trnid[n, 0]).name: n for n in on_joints}
         self.data.qpos[: len(start)] = start
+        self.halted = False
+        self.hold()
+
+    def hold(self) -> None:
+        """Stays where the arm is."""
         for name, servo in self._servos.items():
             self.data.ctrl[servo] = self.data.joint(name).qpos[0]
         self._ramp = self.data.ctrl.copy(), self.data.ctrl.copy(), 0.0, 1.0
+
+    def is_over(self) -> bool:
+        """Whether the trajectory's time has passed."""
+        return bool(self.data.time >= sum(self._ramp[2:]))
 
     def follow(self, trajectory: Any) -> None:
         """Ramps to the last point, from where the arm is."""
@@ -49,9 +61,49 @@ class Arm:
     def advance(self, until: float) -> None:
         """Steps up to a time."""
         first, last, began, seconds = self._ramp
+        if self.halted:
+            self.data.time, self.data.qvel = until, 0
         while self.data.time < until:
             self.data.ctrl = first + (last - first) * min(1, (self.data.time - began) / seconds)
             mujoco.mj_step(self.model, self.data)
+
+
+class Goals:
+    """`FollowJointTrajectory` without tolerances: a goal succeeds when its time is up."""
+
+    def __init__(self, node: Any, arm: Arm) -> None:
+        from control_msgs.action import FollowJointTrajectory
+
+        self._arm, self._result = arm, FollowJointTrajectory.Result
+        self._running: list[tuple[Any, Any]] = []
+        self._server = ActionServer(
+            node,
+            FollowJointTrajectory,
+            f"{_CONTROLLER}/follow_joint_trajectory",
+            self._execute,
+            cancel_callback=lambda _: CancelResponse.ACCEPT,
+        )
+
+    def update(self) -> None:
+        """Ends the oldest goal if it is over."""
+        if not self._running:
+            return
+        goal, ending = self._running[0]
+        if len(self._running) > 1:
+            ending.set_result(goal.abort)
+        elif goal.is_cancel_requested:
+            self._arm.hold()
+            ending.set_result(goal.canceled)
+        elif self._arm.is_over():
+            ending.set_result(goal.succeed)
+        if ending.done():
+            del self._running[0]
+
+    async def _execute(self, goal: Any) -> Any:
+        self._arm.follow(goal.request.trajectory)
+        self._running.append((goal, ending := rclpy.Future()))
+        (await ending)()
+        return self._result()
 
 
 def main() -> None:
@@ -59,6 +111,7 @@ def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("world", help="an MJCF file, with the obstacles")
     parser.add_argument("--start", type=float, nargs="*", default=[], help="the first of qpos")
+    parser.add_argument("--action", action="store_true", help="serve the action and not the topic")
     flags = parser.parse_args()
     arm = Arm(flags.world, flags.start)
     random = np.random.default_rng(0)
@@ -71,9 +124,9 @@ def main() -> None:
     threading.Thread(target=listen, daemon=True).start()
     rclpy.init(args=[])
     node = rclpy.create_node("mujoco_arm")
-    node.create_subscription(
-        JointTrajectory, "/joint_trajectory_controller/joint_trajectory", arm.follow, 10
-    )
+    goals = Goals(node, arm) if flags.action else None
+    if not goals:
+        node.create_subscription(JointTrajectory, f"{_CONTROLLER}/joint_trajectory", arm.follow, 10)
     publisher = node.create_publisher(JointState, "/joint_states", 10)
     mode = ""
     began = time.monotonic()
@@ -81,6 +134,8 @@ def main() -> None:
     while mode != "end":
         rclpy.spin_once(node, timeout_sec=_PERIOD)
         arm.advance(time.monotonic() - began)
+        if goals:
+            goals.update()
         if not mode:
             joints = [arm.data.joint(number) for number in random.permutation(arm.model.njnt)]
             state = JointState(
@@ -92,6 +147,10 @@ def main() -> None:
         order = "" if orders.empty() else orders.get().strip()
         if order in ("mute", "freeze", "end"):
             mode = order
+        elif order in ("halt", "release"):
+            arm.halted = order == "halt"
+        elif order == "where":
+            print(arm.data.qpos.tolist(), flush=True)
         elif order:
             joint = arm.model.joint(order)
             joint.armature[:], joint.damping[:] = 1e6, 1e8

@@ -184,14 +184,20 @@ class _Server:
         before = {number: signal.signal(number, end) for number in endings}
         before[signal.SIGURG] = signal.signal(signal.SIGURG, self._interrupt)
         self._main = threading.get_ident()
+
+        def restore() -> None:
+            if self._main:
+                self._main = None
+                signal.set_wakeup_fd(wakeup)
+                os.close(told)
+                for number, handler in before.items():
+                    signal.signal(number, signal.SIG_DFL if handler is None else handler)
+
+        os.register_at_fork(after_in_child=restore)  # SIGTERM must still end the robot's children
         try:
             yield
         finally:
-            self._main = None
-            signal.set_wakeup_fd(wakeup)
-            os.close(told)
-            for number, handler in before.items():
-                signal.signal(number, signal.SIG_DFL if handler is None else handler)
+            restore()
 
 
 def _parsed(line: bytes) -> dict[str, Any]:

@@ -3,10 +3,12 @@
 import contextlib
 import itertools
 import json
+import os
 import re
 import signal
 import subprocess
 import sys
+import time
 from pathlib import Path
 
 import mujoco
@@ -24,7 +26,32 @@ HOME = [0, -0.785, 0, -2.356, 0, 1.571, 0.785]
 PILLAR = {"pos": [0.55, 0, 0.25], "size": [0.05, 0.05, 0.25]}
 DEAD = "fr3_joint3"
 FRANKA = "Franka", {"host": "127.0.0.1", "realtime": False, "dynamics": 0.4, "stale": 2}
-ROS = "Ros2", {"speed": 1.0, "stale": 1}
+TOPIC = "Ros2", {"speed": 1.0, "stale": 1}
+ACTION = "Ros2", {"speed": 1.0, "stale": 1}
+ADAPTERS = {"franka": FRANKA, "topic": TOPIC, "action": ACTION}
+
+
+@pytest.fixture(scope="session")
+def control_msgs(tmp_path_factory):
+    """The folder in which that package has been built."""
+    folder, tools = tmp_path_factory.mktemp("control_msgs"), Path(sys.executable).parent
+    source = Path(__file__).with_name("action_package")
+    paths = {"AMENT_PREFIX_PATH": sys.prefix, "PATH": f"{tools}:{os.environ['PATH']}"}
+    for words in (
+        ["-S", source, "-B", "build", f"-DCMAKE_INSTALL_PREFIX={folder}"],
+        ["--build", "build", "--target", "install"],
+    ):
+        subprocess.run(["cmake", *words], cwd=folder, env=os.environ | paths, check=True)
+    return folder
+
+
+@pytest.fixture
+def adapter(request, monkeypatch):
+    if request.param == "action":
+        lib = request.getfixturevalue("control_msgs") / "lib"
+        monkeypatch.setenv("LD_LIBRARY_PATH", str(lib), prepend=":")
+        monkeypatch.setenv("PYTHONPATH", str(next(lib.glob("python*/*-packages"))), prepend=":")
+    return ADAPTERS[request.param]
 
 
 def scene(path, *boxes):
@@ -54,7 +81,8 @@ def simulator(script, *words):
 def arm_for(adapter, folder):
     if adapter is FRANKA:
         return simulator("franka_sim.py")
-    return simulator("ros2_arm.py", scene(folder / "world.xml", PILLAR), "--start", *HOME)
+    flags = ["--action"] * (adapter is ACTION)
+    return simulator("ros2_arm.py", scene(folder / "world.xml", PILLAR), *flags, "--start", *HOME)
 
 
 def driver(folder, adapter, goals):
@@ -86,7 +114,7 @@ def goals_on_alternate_sides():
     return (points * [[1, (-1) ** number, 1] for number in range(10)]).round(3).tolist()
 
 
-@pytest.mark.parametrize("adapter", [FRANKA, ROS], ids=lambda adapter: adapter[0])
+@pytest.mark.parametrize("adapter", ADAPTERS, indirect=True)
 def test_ten_goals_with_one_memory_and_a_joint_that_dies(tmp_path, adapter):
     goals, text = goals_on_alternate_sides(), ""
     with arm_for(adapter, tmp_path) as robot, driver(tmp_path, adapter, goals) as process:
@@ -118,9 +146,12 @@ def test_ten_goals_with_one_memory_and_a_joint_that_dies(tmp_path, adapter):
     assert adapter is FRANKA or {*refused} - {2}, "the pillar was never met"
 
 
-@pytest.mark.parametrize("trouble", ["mute", "freeze", "stopped"])
-def test_stale_readings_are_a_fault(tmp_path, trouble):
-    adapter = FRANKA if trouble == "stopped" else ROS
+@pytest.mark.parametrize(
+    ("adapter", "trouble"),
+    [("topic", "mute"), ("action", "freeze"), ("franka", "stopped")],
+    indirect=["adapter"],
+)
+def test_stale_readings_are_a_fault(tmp_path, adapter, trouble):
     with (
         arm_for(adapter, tmp_path) as robot,
         driver(tmp_path, adapter, goals_on_alternate_sides()) as process,
@@ -133,3 +164,48 @@ def test_stale_readings_are_a_fault(tmp_path, trouble):
         text = process.communicate(timeout=60)[0]
     assert (process.returncode, "fault" in text, "3: action" in text) == (3, True, False), text
     assert adapter is FRANKA or "no fresh reading" in text
+
+
+@pytest.mark.parametrize("adapter", ["topic", "action"], indirect=True)
+def test_a_protective_stop_is_a_fault_and_its_release_moves_nothing(tmp_path, adapter):
+    def where(*orders):
+        print(*orders, "where", sep="\n", file=robot.stdin, flush=True)
+        return json.loads(robot.stdout.readline())
+
+    with (
+        arm_for(adapter, tmp_path) as robot,
+        driver(tmp_path, adapter, goals_on_alternate_sides()) as process,
+    ):
+        assert any(line.startswith("1: action") for line in iter(process.stdout.readline, ""))
+        time.sleep(0.1)
+        halted = where("halt")
+        text = process.communicate(timeout=60)[0]
+        where("release")
+        time.sleep(1)
+        assert where() == pytest.approx(halted, abs=0.005)
+    assert (process.returncode, "protective stop" in text, "surprise" in text) == (3, True, False)
+
+
+@pytest.mark.parametrize("adapter", ADAPTERS, indirect=True)
+def test_a_stop_from_another_thread_ends_a_slow_move_part_way(tmp_path, adapter):
+    options = adapter[1] | ({"prefix": "fr3_joint"} if adapter is FRANKA else {})
+    script = f"""
+import threading, time
+from cmax_domains import adapters
+arm = adapters.{adapter[0]}(**{options})
+arm.start_run(dict(fr3_joint1=dict(speed=0.1)))
+start = arm.observe()["fr3_joint1"]
+threading.Timer(1.5, arm.stop).start()
+try:
+    arm.move(0, dict(fr3_joint1=start + 0.6))
+except RuntimeError as error:
+    assert "told to stop" in str(error), error
+time.sleep(2)
+first = arm.observe()["fr3_joint1"]
+time.sleep(1)
+print(first - start, arm.observe()["fr3_joint1"] - first)
+"""
+    with arm_for(adapter, tmp_path):
+        output = subprocess.check_output([sys.executable, "-c", script], text=True, timeout=120)
+    moved, drifted = map(float, output.split()[-2:])
+    assert (0.01 < moved < 0.25, abs(drifted) < 0.005) == (True, True), output
