@@ -70,6 +70,27 @@ def test_a_dead_joint_is_a_bump_but_a_dead_arm_is_a_fault(kind, joint, monkeypat
         step(arm, joint=joint)
 
 
+@ROS_KINDS
+def test_an_obstacle_that_pushes_a_weak_joint_far_aside_is_a_bump(kind, monkeypatch):
+    rig = Rig(monkeypatch, kind)
+    rig.reading = lambda: rig.q + 5 * max(0, rig.q[0] - 0.07) * np.eye(7)[1]
+    arm = rig.connect(speed=0.3)
+    arm.start_run({name: {"stride": STRIDE} for name in NAMES})
+    step(arm)
+    assert [command.target[0] for command in rig.commands] == [STRIDE, 0, STRIDE, 0]
+    assert not any(command.target[1] for command in rig.commands)
+
+
+@KINDS
+def test_a_joint_that_dies_on_its_way_is_a_bump_too(kind, monkeypatch):
+    rig = Rig(monkeypatch, kind)
+    rig.blocked = lambda q: rig.dead.append(0) if q[0] > 0.07 else None
+    arm = rig.connect(**{"dynamics": 0.1} if kind == "franka" else {"speed": 0.3})
+    step(arm)
+    step(arm, joint="j2")
+    assert rig.q[:2] == pytest.approx([0.075, STRIDE], abs=0.01)
+
+
 @KINDS
 @pytest.mark.parametrize("ending", ["succeeds", "aborts", "waits", "scales"])
 @pytest.mark.parametrize("delay", [0, 0.25])

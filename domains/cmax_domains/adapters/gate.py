@@ -88,12 +88,14 @@ class Gate:
         for name, to in self.near(aim, now).items():
             joint, at = self[name], now[name]
             starts, stride = (at, previous.get(name, at)), joint.stride or _LONGEST_MOVE
-            distance = max(abs(to - start) for start in starts)
-            if distance > stride * (_TRIMMED if joint.stride else 1):
-                raise ValueError(
-                    f"the target is {distance:.2f} from the arm's {name}, further than any move"
-                )
-            to = clipped(to, max(starts) - stride, min(starts) + stride)
+            # An obstacle may have pushed a joint far from a target that does not change.
+            if to != previous.get(name):
+                distance = max(abs(to - start) for start in starts)
+                if distance > stride * (_TRIMMED if joint.stride else 1):
+                    raise ValueError(
+                        f"the target is {distance:.2f} from the arm's {name}, further than any move"
+                    )
+                to = clipped(to, max(starts) - stride, min(starts) + stride)
             pose[name] = to = clipped(to, min(joint.low, at), max(joint.high, at))
             distance = max(abs(to - start) for start in starts)
             seconds = max(seconds, distance / self._speed, _PEAK * distance / joint.speed)
@@ -107,15 +109,22 @@ class Gate:
             if abs(to - limit) > slack:
                 raise ValueError(f"the target has {name} at {to:.4g}, past its limit {limit:.4g}")
 
-    def check_reading(self, reading: Pose, start: Pose, end: Pose, slack: float) -> None:
-        """Refuses a reading that is further than `slack` from the way between two poses."""
+    def check_reading(
+        self, reading: Pose, way: tuple[Pose, Pose], last: Pose, slack: float
+    ) -> None:
+        """Refuses a reading that is further than `slack` from both the way and the last reading.
+
+        An obstacle can push a weak joint well off its way, but it does so gradually.
+        """
+        (start, end), last = way, self.near(last, way[0])
         for name, at in self.near(reading, start).items():
             if name not in start:
                 continue
             low, high = sorted((start[name], end[name]))
+            off, jump = abs(at - clipped(at, low, high)), abs(at - last.get(name, math.inf))
             wrapped = _across_a_seam(start[name], reading[name], beyond=slack / 5)
             leapt = at != reading[name] and not wrapped
-            if leapt or not low - slack <= at <= high + slack:
+            if leapt or not (off <= slack or (jump <= slack and off <= _LONGEST_MOVE)):
                 place = f"at {low:.4g}" if low == high else f"from {low:.4g} to {high:.4g}"
                 raise WildReading(
                     f"the arm reports {name} = {reading[name]:.4g}, but it should be {place}: "

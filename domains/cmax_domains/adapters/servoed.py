@@ -47,6 +47,7 @@ class ServoedArm(abc.ABC):
         self._gate, self._interlock = Gate({}, speed), Interlock()
         self._held: Pose = {}  # the command at which the last move ended
         self._rest: Pose = {}  # the last reading at rest, since the last stop
+        self._last: Pose = {}  # the last reading that was believed
         self._commanded: Pose = {}  # the last command of a move that is not over
         self._way: tuple[Pose, Pose] = {}, {}  # the last move's start and aim
         self._length = 0.0  # of that move, in its joint that goes furthest
@@ -89,6 +90,7 @@ class ServoedArm(abc.ABC):
                 self._halt()
             self._commanded, self._way = {}, ({}, {})
             now = self._steady([*others, *target])
+            self._last = now
             if not self._plan(now, now | self._gate.near(target, now)):
                 return
             with self._interlock.on_failure(self._halt):
@@ -123,34 +125,52 @@ class ServoedArm(abc.ABC):
         unhindered = self._send(aim, now)
         if unhindered and self._arrives(aim):
             return
+        # A move that was shortened, to be within a stride of the last command, has a little left.
         was_shortened = self._distance(self._commanded, aim) > self._still
         if unhindered and was_shortened and self._arrives(self._commanded):
             unhindered = self._send(aim)
             if unhindered and self._arrives(aim):
                 return
-        if not unhindered:
-            self._back_off()
-            return
-        # An arm that has been stopped stays short too. One that met an obstacle follows other
-        # commands, and is held up again when it tries again.
-        stalled, nudge = self._steady(), max(_SAME * self._length, _NOISES * self._still)
+        if unhindered:
+            self._confirm_bump(planned)
         self._back_off()
-        came_back = self._distance(stalled, self._settled()) > nudge
-        if not (came_back or any(self._follows(*each) for each in self._nudges(planned, nudge))):
-            raise NotFollowing(f"the arm does not follow its commands. {self._advice}")
+
+    def _confirm_bump(self, planned: list[str]) -> None:
+        """Raises unless the arm follows other commands, and is held up again when it tries again.
+
+        An arm in a protective stop falls short too, but does neither.
+        """
+        aim, stalled = self._way[1], self._steady()
+        nudge = max(_SAME * self._length, _NOISES * self._still)
+        returned = self._goes_back()
+        if self._distance(stalled, self._settled()) <= nudge:
+            if not returned:  # a joint may have died on the way, and must then stay there
+                self._way = self._onto_way(stalled), aim
+            if not any(self._follows(*each) for each in self._nudges(planned, nudge)):
+                raise NotFollowing(f"the arm does not follow its commands. {self._advice}")
+        elif not returned:
+            raise NotFollowing(f"the arm was held up, and did not back off. {self._advice}")
         # With an obstacle at the very edge of a miss, noise may let the second try arrive.
         arrived = self._send(aim) and self._arrives(aim)
         if arrived and self._distance(self._steady(), aim) < (_MISSED - _HEADWAY) * self._length:
             raise NotFollowing(
                 f"the arm was held up, but was free when it tried again. {self._advice}"
             )
-        self._back_off()
 
-    def _back_off(self) -> None:
+    def _goes_back(self) -> bool:
         if not self._send(self._way[0]):
             raise NotFollowing("the arm met something while it backed off from a contact")
-        if not self._arrives(self._commanded):
+        return self._arrives(self._commanded)
+
+    def _back_off(self) -> None:
+        if not self._goes_back():
             raise NotFollowing(f"the arm was held up, and did not back off. {self._advice}")
+
+    def _onto_way(self, pose: Pose) -> Pose:
+        """The nearest pose that lies between the move's start and its aim."""
+        start, aim = self._way
+        here = self._gate.near(pose, start)
+        return {name: clipped(here[name], *sorted((start[name], aim[name]))) for name in aim}
 
     def _nudges(self, planned: list[str], size: float) -> list[tuple[str, float]]:
         """Small moves: the blocked joint the other way, then the joints nearest the tool."""
@@ -191,10 +211,8 @@ class ServoedArm(abc.ABC):
                     stacklevel=2,
                 )
                 return
-            start, aim = self._way
-            here = self._gate.near(now, start)
             if self._distance(now, self._commanded) > _NOISES * self._still:
-                self._start({n: clipped(here[n], *sorted((start[n], aim[n]))) for n in aim}, now)
+                self._start(self._onto_way(now), now)
                 self._cancel()
         self._commanded, self._rest = {}, {}
 
@@ -211,11 +229,12 @@ class ServoedArm(abc.ABC):
 
     def _sense(self, joints: Collection[str] = ()) -> Pose:
         """A fresh reading that the move under way explains."""
-        start, aim = self._way
-        pose = self._read(joints or start)
+        joints = joints or self._way[0]
+        reading = self._read(joints)
         self._interlock.check()
-        pose = {name: pose[name] for name in joints or start}
-        self._gate.check_reading(pose, start, aim, self._length + _NOISES * self._still)
+        pose = {name: reading[name] for name in joints}
+        self._gate.check_reading(pose, self._way, self._last, self._length + _NOISES * self._still)
+        self._last = pose
         return pose
 
     def _steady(self, joints: Collection[str] = ()) -> Pose:
@@ -223,7 +242,7 @@ class ServoedArm(abc.ABC):
 
     def _check_unmoved(self, pose: Pose, joints: Collection[str], length: float) -> None:
         rest = {name: at for name, at in self._rest.items() if name in joints}
-        self._gate.check_reading(pose, rest, rest, _SAME * length + _NOISES * self._still)
+        self._gate.check_reading(pose, (rest, rest), {}, _SAME * length + _NOISES * self._still)
 
     def _distance(self, a: Pose, b: Pose) -> float:
         return max(abs(self._gate[name].offset(a[name], b[name])) for name in a)
