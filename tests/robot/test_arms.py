@@ -111,6 +111,19 @@ def test_after_a_protective_stop_nothing_moves_until_a_new_run(kind, ending, del
 
 
 @ROS_KINDS
+def test_a_protective_stop_at_the_very_end_of_a_move_is_found_by_the_next(kind, monkeypatch):
+    rig = Rig(monkeypatch, kind)
+    rig.blocked = lambda q: setattr(rig, "halted", q[0] > 0.92 * STRIDE)
+    arm = rig.connect(speed=0.3)
+    step(arm)
+    with pytest.raises(RuntimeError, match="protective stop"):
+        step(arm, joint="j2")
+    where, rig.halted, rig.blocked = rig.q.copy(), False, lambda q: False
+    rig.sleep(2)
+    assert rig.q == pytest.approx(where, abs=1e-9)
+
+
+@ROS_KINDS
 def test_a_controller_that_wants_every_joint_says_so_and_is_content_with_them(kind, monkeypatch):
     rig = Rig(monkeypatch, kind, partial_goals=False)
     with pytest.raises(RuntimeError, match="give `joints`"):

@@ -167,10 +167,11 @@ class ServoedArm(abc.ABC):
             raise NotFollowing(f"the arm was held up, and did not back off. {self._advice}")
 
     def _onto_way(self, pose: Pose) -> Pose:
-        """The nearest pose that lies between the move's start and its aim."""
+        """The pose, with each joint that is well off the move's way put back onto it."""
         start, aim = self._way
         here = self._gate.near(pose, start)
-        return {name: clipped(here[name], *sorted((start[name], aim[name]))) for name in aim}
+        on = {name: clipped(here[name], *sorted((start[name], aim[name]))) for name in aim}
+        return {n: here[n] if abs(here[n] - on[n]) <= _SAME * self._length else on[n] for n in on}
 
     def _nudges(self, planned: list[str], size: float) -> list[tuple[str, float]]:
         """Small moves: the blocked joint the other way, then the joints nearest the tool."""
