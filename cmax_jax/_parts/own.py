@@ -54,7 +54,11 @@ class IncorrectSet(Protocol):
 
 
 class Belief(Protocol):
-    """Your own conclusions about the world, for `belief=`. They hold for any goal and params."""
+    """Your own conclusions about the world, for `belief=`. They hold for any goal and params.
+
+    It may also have `refitted(store, states, actions, count)`, which is given a saved store whose
+    arrays have other shapes, with the `count` wrong moves so far, and returns one that fits.
+    """
 
     def init(self, start: State) -> PyTree:
         """The store before any move."""

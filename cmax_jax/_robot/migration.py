@@ -2,17 +2,19 @@
 
 import functools
 import re
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-from cmax_jax._agents.agent import Agent
+from cmax_jax._agents.agent import Agent, core_of
 from cmax_jax._agents.memory_checks import is_elastic
 from cmax_jax._agents.plan_keeper import Route
 from cmax_jax._agents.policy import Memory
 from cmax_jax._arrays.table import Table
+from cmax_jax._parts.guide import Guidance
 from cmax_jax._search.cache import Transitions
 
 _NEW = re.compile(r"^memory/history/|^memory/learnt/.*/(rows/1|notes)/(reached|located|failed)\b")
@@ -40,12 +42,12 @@ def from_format_1(stored: dict[str, Any], blank: dict[str, Any]) -> dict[str, An
 
 
 def taken_over(old: Memory, blank: Memory) -> Memory:
-    """What a predecessor learnt, in its successor's memory. The cache and the plan are left."""
+    """What a predecessor learnt, in its successor's memory. Not its cache, plan or guide."""
     known = dict(jax.tree.leaves_with_path(old.learnt, _is_whole))
 
     def successor(path: Any, fresh: Any) -> Any:
         learnt = known.pop(path, fresh)
-        if isinstance(fresh, Transitions | Route):
+        if isinstance(fresh, Transitions | Route | Guidance):
             return fresh
         if isinstance(fresh, Table) and fresh.lookup and not old.steps.shape:
             return learnt.resized(len(fresh.lookup.keys))
@@ -61,5 +63,23 @@ def taken_over(old: Memory, blank: Memory) -> Memory:
     return old._replace(learnt=learnt)
 
 
+def refittable(agent: Agent) -> dict[str, Callable[[Memory], Any]]:
+    """The parts whose saved stores may have other shapes, each with what makes one that fits."""
+    policy, parts = core_of(agent).policy, dict[str, Callable[[Memory], Any]]()
+    if getattr(policy, "guide", None):  # it is prepared again from the rest
+        parts["guide"] = lambda memory: blank_memory(agent, memory).learnt.guide
+    if refitted := getattr(getattr(getattr(policy, "belief", None), "own", None), "refitted", None):
+
+        def refit(memory: Memory) -> Any:
+            if memory.steps.shape:
+                return jax.vmap(refit)(memory)
+            assert memory.history is not None
+            moves, count = memory.history.moves, memory.history.size
+            return refitted(memory.learnt.belief, moves.state, moves.action, count)
+
+        parts["belief"] = refit
+    return parts
+
+
 def _is_whole(node: Any) -> bool:
-    return is_elastic(node) or isinstance(node, Route)
+    return is_elastic(node) or isinstance(node, Route | Guidance)

@@ -73,7 +73,7 @@ def load(path: Path, agent: Agent, like: Memory, key: str | None = None) -> tupl
     if version == "1":
         blank = _named({"memory": migration.blank_memory(author, like)})
         stored = migration.from_format_1(stored, jax.tree.map(_raw, blank))
-    memory, pending = _assembled(path, stored, form, bool(core_of(author).predecessors))
+    memory, pending = _assembled(path, stored, form, author)
     memory, pending = journal.replayed(path, about, author, memory, pending, key)
     if author is not agent:
         memory = migration.taken_over(memory, migration.blank_memory(agent, like))
@@ -101,7 +101,7 @@ def _author(path: Path, settings: dict[str, Any], agent: Agent) -> Agent:
 
 
 def _assembled(
-    path: Path, stored: dict[str, Any], like: Memory, inherits: bool
+    path: Path, stored: dict[str, Any], like: Memory, author: Agent
 ) -> tuple[Memory, Pending]:
     template = {"memory": like, "pending": Pending.none(like)}
     wanted = _named(template)
@@ -110,11 +110,22 @@ def _assembled(
     tables = tuple(
         name.removesuffix("lookup/keys") for name in wanted if name.endswith("lookup/keys")
     )
-    here |= {name: form for name, form in there.items() if inherits and name.startswith(tables)}
+    elastic = tables * bool(core_of(author).predecessors)
+    elastic += tuple(f"memory/learnt/{part}/" for part in migration.refittable(author))
+    here |= {name: form for name, form in there.items() if name.startswith(elastic)}
     _compare(path, "shape", there, here)
     leaves = [_restored(stored[name], leaf) for name, leaf in wanted.items()]
     loaded = jax.tree.unflatten(jax.tree.structure(template), leaves)
-    return loaded["memory"], loaded["pending"]
+    memory = loaded["memory"]
+    for part, refit in migration.refittable(author).items():
+        if (forms := _forms_of_part(like, part)) != _forms_of_part(memory, part):
+            memory = memory._replace(learnt=memory.learnt._replace(**{part: refit(memory)}))
+            _compare(path, "shape", _forms_of_part(memory, part), forms)
+    return memory, loaded["pending"]
+
+
+def _forms_of_part(memory: Memory, part: str) -> dict[str, str]:
+    return _forms(_named({part: getattr(memory.learnt, part)}))
 
 
 def _named(tree: PyTree) -> dict[str, Any]:

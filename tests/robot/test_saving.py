@@ -121,3 +121,19 @@ def test_damaged_foreign_and_newer_files_are_refused(tmp_path):
         (tmp_path / "m").write_bytes(content)
         with pytest.raises(ValueError, match=message):
             cx.load_memory(tmp_path / "m", AGENTS["q"], AGENTS["q"].init(*TASK))
+
+
+def test_a_guide_that_was_saved_with_another_shape_is_prepared_again(tmp_path):
+    def guided(size):
+        def heuristic(prepared, goal, state):
+            return prepared.sum() + MODEL.heuristic(goal, state)
+
+        guide = cx.Guide(prepare=lambda now: jnp.ones(size), heuristic=heuristic)
+        return cx.cmax(MODEL, **SMALL, guide=guide)
+
+    old, new, start = guided(2), guided(3), TASK[1]
+    memory = old.observe(old.init(*TASK), start, 0, start)[0]
+    cx.save_memory(tmp_path / "m", old, old.act(memory, start)[1])
+    memory = cx.load_memory(tmp_path / "m", new, new.init(*TASK))
+    assert new.is_wrong(memory, start).tolist() == [True, False, False, False]
+    assert new.act(memory, start)[1].learnt.guide.prepared.tolist() == [1, 1, 1]

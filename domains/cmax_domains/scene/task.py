@@ -84,8 +84,7 @@ def domain(
     remember = _REMEMBERED_BYTES // (200 + 16 * believed.nq)
     mover = cache(partial(engines.mover, chosen, servos, sizes.seconds, remember=remember))
     load_checks = int(sizes.trims.any() or loads.may_be_loaded(servos, sizes.start, sideways=False))
-    first_sizes, layout = first_release.measure(servos, measured, written, wanted)
-    problem = Problem(servos, sizes, mover, load_checks, *terrain(servos, sizes, point, layout))
+    problem = Problem(servos, sizes, mover, load_checks, *terrain(servos, sizes, point))
     checks = _WORLD_CHECKS * loads.may_be_loaded(true_servos, start, sideways=True)
     move = (
         mover(checks)
@@ -100,7 +99,7 @@ def domain(
         world_step=truth.step,
         make_trial=truth.make_trial,
         presets=presets(problem, cached),
-        superseded=first_release.superseded(problem, first_sizes, cached),
+        superseded=first_release.superseded(problem, measured, written, wanted, cached),
         max_steps=400,
         draw=partial(picture.draw, problem, true),
         about="\n".join([*_about(problem, body, chosen), *notes]),

@@ -1,7 +1,5 @@
 """Where the body can go, as far as the model says: the grid of its distance field."""
 
-from typing import NamedTuple
-
 import mujoco
 import numpy as np
 from scipy import ndimage
@@ -18,16 +16,7 @@ _IMPASSABLE = 100.0
 _SAMPLES = 8192
 
 
-class Layout(NamedTuple):
-    """The form of a grid, which a saved memory depends on."""
-
-    axes: np.ndarray  # of the world, along which it extends
-    shape: tuple[int, ...]
-
-
-def terrain(
-    servos: Servos, sizes: Sizes, goal: np.ndarray, layout: Layout | None = None
-) -> tuple[np.ndarray, np.ndarray, Field]:
+def terrain(servos: Servos, sizes: Sizes, goal: np.ndarray) -> tuple[np.ndarray, np.ndarray, Field]:
     """The axes of a grid over where the body moves, those of the robot, and the grid."""
     scene, here = servos.scene, sizes.target.at(sizes.resting[None])[0]
     room, bounded = _workspace(servos, sizes, sizes.pusher or sizes.target)
@@ -37,7 +26,7 @@ def terrain(
     own = (np.array([True, True, False]) if sizes.pusher else robot) | (
         np.abs(goal - here) > sizes.tolerance
     )
-    axes = layout.axes if layout else np.flatnonzero(own)
+    axes = np.flatnonzero(own)
     margin = max(float(np.linalg.norm(goal - here)), 8 * sizes.travel)
     low, high = np.minimum(here, goal)[axes] - margin, np.maximum(here, goal)[axes] + margin
     if bounded and not sizes.pusher:
@@ -45,8 +34,6 @@ def terrain(
         high = np.minimum(high, np.maximum(room.max(axis=0), goal)[axes] + sizes.travel)
     spacing = max(sizes.travel / 2, float((high - low).max()) / (_MOST_NODES[len(axes)] - 1))
     shape = tuple(np.ceil((high - low) / spacing).astype(int) + 1)
-    if layout and layout.shape != shape:
-        shape, spacing = layout.shape, float(((high - low) / np.subtract(layout.shape, 1)).max())
     field = Field(low, spacing, np.ones(shape))
     nodes = np.tile(here, (field.prices.size, 1))
     nodes[:, axes] = field.nodes.reshape(len(axes), -1).T
