@@ -86,8 +86,8 @@ def execute(
             continues from it instead of from `memory`, which must have the same goal and params.
         log: A file to which each step is appended.
         dry_run: Plan once and call the callback, but neither move nor save.
-        program_key: Keeps the compiled agent on disk, so that a restart does not trace it again.
-            It must change with the model's data, as for `keep_compiled`.
+        program_key: Any string keeps the compiled agent on disk. A restart traces the agent, and
+            compiles it only if it has changed.
         readings: What the robot may report and be sent, such as a domain's. All else is a fault.
         retarget: Takes a checkpoint of another goal too, with what it knows of the world.
 

@@ -2,6 +2,7 @@
 
 import dataclasses
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -141,10 +142,17 @@ class Run:
             if self.checkpoint:
                 self.checkpoint.replace_pending(self.memory, self.pending)
         expected = (self.pending.predicted, self.pending.state) if self.steps else ()
+        if not self.steps:
+            self._warn_of(state)  # which takes time, so the reading after it is the one to use
         if self.guard.doubts(state, expected):
             doubted, (state, began) = state, self._read(state)
             self.guard.check_repeat(doubted, state)
         return state, began
+
+    def _warn_of(self, start: State) -> None:
+        explain = self.readings and self.readings.start_warning
+        if explain and (warning := explain(start)):
+            warnings.warn(warning, stacklevel=5)
 
     def _read(self, previous: State) -> tuple[State, float]:
         reading, began = self._ask("observe"), time.perf_counter()

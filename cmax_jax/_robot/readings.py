@@ -2,7 +2,7 @@
 
 import dataclasses
 import math
-from collections.abc import Collection, Mapping, Sequence
+from collections.abc import Callable, Collection, Mapping, Sequence
 from typing import Any
 
 import jax
@@ -29,6 +29,7 @@ class Readings:
         strides: The most that one move of the model changes each number, where it is known.
         limits: The least and the most that a target may be. A robot that is already outside them
             may stay there or move back.
+        start_warning: Given the first state of a run, returns a warning for the user, or None.
     """
 
     names: Sequence[str]
@@ -41,6 +42,7 @@ class Readings:
     speeds: Mapping[str, float] = dataclasses.field(default_factory=dict)
     strides: Mapping[str, float] = dataclasses.field(default_factory=dict)
     limits: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
+    start_warning: Callable[[np.ndarray], str | None] | None = None
 
     def __post_init__(self) -> None:
         if not len({*self.names}) == len(self.names) == len(self.low) == len(self.high):

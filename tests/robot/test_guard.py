@@ -55,6 +55,13 @@ def test_an_endless_joint_stays_in_the_turn_of_the_saved_memory(tmp_path):
     assert states[-1].state == pytest.approx([3.5, 0], abs=1e-5)
 
 
+def test_the_user_is_warned_of_a_start_once_and_the_run_goes_on():
+    checks = readings(start_warning=lambda state: f"at {state[0]:.1f}" if state[0] else None)
+    with pytest.warns(UserWarning, match="at 0.3") as caught:
+        report, _ = drive(Follower(0.3, 0), fresh([0.9, 0], [0.3, 0]), checks)
+    assert (report.status, len(caught)) == (cx.Status.GOAL, 1)
+
+
 @pytest.mark.parametrize("size", [-1.35, -0.1, 0.1, 0.2, 1.35])
 @pytest.mark.parametrize("when", range(5))
 def test_one_wild_reading_is_neither_learnt_nor_moved_from(size, when):
