@@ -76,7 +76,7 @@ def test_spheres_hold_every_point_of_their_solids():
 def test_no_allowed_move_collides_in_mujoco_and_most_free_ones_are_allowed(seed, stride, tmp_path):
     path, random = write(tmp_path, random_arm(seed)), np.random.default_rng(0)
     arm = Arm.of(Chain.load(path, "tool", Choices(), shapes=True), None, stride)
-    collider, native = survey(arm)[0], mujoco.MjModel.from_xml_path(str(path))
+    collider, native = survey(arm).collider, mujoco.MjModel.from_xml_path(str(path))
     states = random.uniform(*arm.chain.one_turn.T, (1500, arm.joints)).astype(np.float32)
     states = states[~np.array(jax.jit(collider.overlaps)(states.T))]
     actions = random.integers(0, 2 * arm.joints, len(states))

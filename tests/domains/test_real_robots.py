@@ -1,17 +1,14 @@
 """Every end link of every URDF of `example-robot-data`, beside Pinocchio. `make robots` runs it."""
 
-import json
 import sys
 from pathlib import Path
 from xml.etree import ElementTree
 
-import mujoco
 import numpy as np
 import pytest
 
 from cmax_domains._robots.chain import Chain
 from cmax_domains._robots.reader import Choices
-from tests.replay import deepest_contact
 
 pinocchio = pytest.importorskip("pinocchio")
 FILES = sorted(
@@ -70,7 +67,8 @@ def test_each_tip_agrees_or_is_refused_with_its_cause(path):
                     model.lowerPositionLimit[joint.idx_q],
                     model.upperPositionLimit[joint.idx_q],
                 )
-                np.testing.assert_allclose(chain.limits[chain.names.index(name)], limits, atol=1e-3)
+                ours = chain.hard_limits[chain.names.index(name)]
+                np.testing.assert_allclose(ours, limits, atol=1e-3)
         pinocchio.framesForwardKinematics(model, data, q)
         expected = data.oMf[model.getFrameId(tip, pinocchio.BODY)].translation
         assert np.linalg.norm(chain.tips(pose[None])[0] - expected) < 1e-4, tip
@@ -79,34 +77,3 @@ def test_each_tip_agrees_or_is_refused_with_its_cause(path):
         *{text[-150:] for text in refusals if CAUSES[0] not in text},
     )
     assert [text for text in refusals if not any(cause in text for cause in CAUSES)] == []
-
-
-def replayed_depths(path, chain, trials):
-    """With MuJoCo's own reading of the file and of its meshes."""
-    text = path.read_text().replace("package://example-robot-data/robots", str(path.parents[2]))
-    spec = mujoco.MjSpec.from_string(text)
-    spec.strippath, spec.meshdir, spec.compiler.fusestatic = False, str(path.parent), False
-    spec.compiler.balanceinertia, spec.compiler.discardvisual = True, True
-    model, depths = spec.compile(), []
-    fingers = [
-        geom for geom in range(model.ngeom) if "finger" in model.body(model.geom_bodyid[geom]).name
-    ]
-    model.geom_conaffinity[fingers] = 0  # closed, they touch each other
-    for trial in trials:
-        qposes = np.tile(model.qpos0, (len(trial["states"]), 1))
-        qposes[:, [model.joint(name).qposadr[0] for name in chain.names]] = trial["states"]
-        depths.append(deepest_contact(model, qposes))
-    return np.array(depths)
-
-
-@pytest.mark.parametrize(
-    ("name", "tip"),
-    [("panda", "panda_hand_tcp"), ("ur5_robot", "tool0"), ("so101", "gripper_frame_link")],
-)
-def test_a_real_arm_arrives_and_never_enters_itself(name, tip, cmax_command):
-    (path,) = (path for path in FILES if path.stem == name)
-    flags = "--hidden", 3, "--seeds", 10, "--first-seed", 1000, "--json", "--record"
-    out = cmax_command("run", "reach", "--robot", path, "--tip", tip, *flags)[1]
-    trials = json.loads(out)["trials"]
-    assert sum(trial["status"] == "goal" for trial in trials) >= 8
-    assert replayed_depths(path, Chain.load(path, tip, Choices()), trials).max() == 0

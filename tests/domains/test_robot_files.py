@@ -41,6 +41,10 @@ TEMPLATE = {
 }
 
 
+def soft(low, high):
+    return f'<limit {WIDE}/><safety_controller soft_lower_limit="{low}" soft_upper_limit="{high}"/>'
+
+
 def coupled(polynomial, elbow='range="-90 90"'):
     equality = (
         f'<equality><joint joint1="elbow" joint2="shoulder" polycoef="{polynomial}"/></equality>'
@@ -52,6 +56,39 @@ GOOD = {
     "a missing bound": (urdf('<limit upper="1.2"/>'), {}, [BOTH[0], [0, 1.2]], tip_at(0.5, 0.5)),
     "equal limits": (urdf('<limit lower="0" upper="0"/>'), {}, BOTH[:1], tip_at(0.5, 0)),
     "equal, not 0": (urdf('<limit lower="1" upper="1"/>'), {}, BOTH[:1], tip_at(0.5, 1)),
+    "soft limits": (urdf(soft(-0.5, 1)), {}, [BOTH[0], [-0.5, 1]], tip_at(0.5, 0.5)),
+    "soft limits, too wide": (urdf(soft(-9, 1)), {}, [BOTH[0], [-1.5, 1]], tip_at(0.5, 0.5)),
+    "soft limits, unset": (urdf(soft(0, 0)), {}, BOTH, tip_at(0.5, 0.5)),
+    "soft limits, absent": (
+        urdf(f'<limit {WIDE}/><safety_controller k_velocity="2"/>'),
+        {},
+        BOTH,
+        tip_at(0.5, 0.5),
+    ),
+    "soft limits, replaced": (
+        urdf(soft(0, 1)),
+        {"limit": ["elbow=-1.5,1.5"]},
+        BOTH,
+        tip_at(0.5, 0.5),
+    ),
+    "a follower's soft limits": (
+        urdf(soft(-1, 0.5) + '<mimic joint="shoulder" multiplier="-1"/>'),
+        {},
+        [[-0.5, 1]],
+        tip_at(0.5, -0.5),
+    ),
+    "a keyframe": (
+        mjcf(more='<keyframe><key qpos="1 0.3"/></keyframe>'),
+        {"hold": ["elbow"]},
+        QUARTER[:1],
+        tip_at(0.5, 0.3),
+    ),
+    "a keyframe that does not fit": (
+        mjcf(more='<keyframe><key qpos="1 0.3 7"/></keyframe>'),
+        {"hold": ["elbow"]},
+        QUARTER[:1],
+        tip_at(0.5, 0),
+    ),
     "mimic": (urdf(MIMIC), {}, BOTH[:1], tip_at(0.5, -0.5)),
     "mimic with less room": (
         urdf(MIMIC.replace('"-1"', '"2" offset="0.1"')),
@@ -149,6 +186,7 @@ TENDON = '<tendon><fixed name="belt" range="0 1"><joint joint="elbow" coef="1"/>
     [
         (urdf('<limit lower="1" upper="-1"/>'), "", "line 4: joint 'elbow' has reversed limits"),
         (mjcf(links(elbow='range="90 -90"')), "", "joint 'elbow' has a range from 90 down to -90"),
+        (urdf(soft(2, 3)), "", "line 4: joint 'elbow' has soft limits of 2 to 3"),
         (urdf(""), "", "'elbow' is revolute and has no <limit>"),
         (
             urdf(more=joint("anchor", "fixed", "world", "base")),

@@ -9,7 +9,7 @@ import mujoco
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from cmax_domains._robots.description import HINGE, SLIDE, Description
+from cmax_domains._robots.description import BALL, FREE, HINGE, SLIDE, Description
 from cmax_domains._robots.reader import Choices, read
 from cmax_domains._robots.roles import Roles
 
@@ -26,6 +26,7 @@ class Chain:
     tip: np.ndarray  # in the last of them
     joints: list[int]  # the planned ones
     limits: np.ndarray  # [joints, 2]; infinite for a hinge that has none
+    hard_limits: np.ndarray  # the same, without a URDF's soft limits
     moving: dict[int, tuple[int, Polynomial]]  # each joint that moves, from which planned one
     rest: np.ndarray  # a qpos with the other joints where they are held
     notes: list[str]
@@ -48,16 +49,23 @@ class Chain:
                 f"tip has {len(joints)} joints before it; an arm has 1 to {MAX_JOINTS}"
             )
         limits = np.array([roles.range_of(joint, sources) for joint in joints])
+        mechanical = Roles(described, model, choices, soft=False)
+        hard_limits = np.array([mechanical.range_of(joint, sources) for joint in joints])
         rest, moving = model.qpos0.copy(), {}
+        for joint in np.flatnonzero(np.isin(model.jnt_type, (BALL, FREE))).tolist():
+            pose = described.posture.get(model.joint(joint).name, np.zeros(0))
+            rest[model.jnt_qposadr[joint] :][: len(pose)] = pose
         for joint in np.flatnonzero(np.isin(model.jnt_type, (HINGE, SLIDE))).tolist():
             leader, position = sources.get(joint) or roles.source(joint, strict=False)
             if leader in joints:
                 moving[joint] = joints.index(leader), position
             rest[model.jnt_qposadr[joint]] = position(
-                0 if leader is None else roles.resting(leader)
+                0 if leader is None else roles.resting(leader, planned=leader in joints)
             )
         _refuse_ties(described, model, {*moving} & {*on_chain, *joints})
-        return Chain(described, model, bodies, point, joints, limits, moving, rest, roles.notes)
+        return Chain(
+            described, model, bodies, point, joints, limits, hard_limits, moving, rest, roles.notes
+        )
 
     @property
     def names(self) -> list[str]:
@@ -70,6 +78,36 @@ class Chain:
         return self.model.jnt_type[self.joints] == SLIDE
 
     @property
+    def reference(self) -> np.ndarray:
+        """The planned joints at rest."""
+        return self.rest[self.model.jnt_qposadr[self.joints]]
+
+    @property
+    def periodic(self) -> np.ndarray:
+        """Which planned joints leave the robot as it was after a full turn, followers included."""
+        periodic = ~self.slides
+        for joint, (number, position) in self.moving.items():
+            rates = np.append(position.trim().coef[1:], 0)
+            whole = self.model.jnt_type[joint] == HINGE and rates[0] == round(rates[0])
+            periodic[number] &= (whole or not rates[0]) and not rates[1:].any()
+        return periodic
+
+    @property
+    def endless(self) -> np.ndarray:
+        """Which planned joints are angles modulo 2π: the periodic ones that have no limits."""
+        return self.periodic & np.isinf(self.limits).all(axis=1)
+
+    @property
+    def speeds(self) -> np.ndarray:
+        """How fast each planned joint may go for its own sake and its followers', or infinity."""
+        speeds = np.full(len(self.joints), np.inf)
+        for joint, (number, position) in self.moving.items():
+            rate = np.abs(position.deriv()(np.linspace(*self.one_turn[number]))).max()
+            if rate and (top := self.described.speeds.get(self.model.joint(joint).name)):
+                speeds[number] = min(speeds[number], top / rate)
+        return speeds
+
+    @property
     def one_turn(self) -> np.ndarray:
         """The limits, with a hinge's cut to the full turn in their middle."""
         low, high = self.limits.T
@@ -78,12 +116,11 @@ class Chain:
         excess = np.where(self.slides, 0, np.maximum(0, high - low - 2 * math.pi))
         return np.column_stack([low + excess / 2, high - excess / 2])
 
-    def held(self) -> dict[str, float]:
-        """The joints before the tip that stay where they are."""
-        model = self.model
-        on_chain = np.isin(model.jnt_bodyid, self.bodies) & np.isin(model.jnt_type, (HINGE, SLIDE))
-        still = [joint for joint in np.flatnonzero(on_chain) if joint not in self.moving]
-        return {model.joint(j).name: float(self.rest[model.jnt_qposadr[j]]) for j in still}
+    @property
+    def held(self) -> list[int]:
+        """The hinges and slides that stay where they are, before the tip or anywhere else."""
+        simple = np.flatnonzero(np.isin(self.model.jnt_type, (HINGE, SLIDE))).tolist()
+        return [joint for joint in simple if joint not in self.moving]
 
     def joint_number(self, name: str) -> int:
         """A joint's place in a state."""
@@ -109,18 +146,22 @@ class Chain:
             self.limits,
             moving,
             self.rest,
+            sorted(map(sorted, self.described.excluded)),
         )
 
     def place(self, data: mujoco.MjData, state: np.ndarray) -> np.ndarray:
         """Puts the robot into a pose, and returns its tip."""
-        data.qpos[:] = self.qpos(state)
+        return self._tip_at(data, self.qpos(state))
+
+    def _tip_at(self, data: mujoco.MjData, qpos: np.ndarray) -> np.ndarray:
+        data.qpos[:] = qpos
         mujoco.mj_kinematics(self.model, data)
         return data.xpos[self.bodies[-1]] + data.xmat[self.bodies[-1]].reshape(3, 3) @ self.tip
 
     def tips(self, states: np.ndarray) -> np.ndarray:
         """`[n, joints] -> [n, 3]`, from MuJoCo."""
         data = self.at_rest()
-        return np.array([self.place(data, state) for state in states]).reshape(-1, 3)
+        return np.array([self._tip_at(data, qpos) for qpos in self.qpos(states)]).reshape(-1, 3)
 
     def at_rest(self) -> mujoco.MjData:
         """Where everything is at `rest`."""

@@ -5,6 +5,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 import mujoco
+import numpy as np
 from numpy.polynomial import Polynomial
 
 FREE, BALL, SLIDE, HINGE = (
@@ -38,6 +39,10 @@ class Description:
     spec: mujoco.MjSpec
     files: list[Path] = dataclasses.field(default_factory=list)  # others that were read
     limits: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
+    soft_limits: dict[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
+    speeds: dict[str, float] = dataclasses.field(default_factory=dict)
+    posture: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # a keyframe's qpos
+    excluded: set[frozenset[str]] = dataclasses.field(default_factory=set)  # pairs of bodies
     couplings: dict[str, Coupling] = dataclasses.field(default_factory=dict)
     unusable: dict[str, str] = dataclasses.field(default_factory=dict)  # a joint, and why
     ties: list[Tie] = dataclasses.field(default_factory=list)

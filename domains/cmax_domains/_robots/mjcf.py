@@ -13,7 +13,7 @@ import mujoco
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from cmax_domains._robots import documents
+from cmax_domains._robots import documents, placing
 from cmax_domains._robots.description import (
     LEAST_INERTIA,
     LEAST_MASS,
@@ -34,7 +34,7 @@ KINEMATIC = {
     "boundinertia": str(LEAST_INERTIA),
 }
 _EQUALITY = mujoco.mjtEq
-_NOT_KINEMATICS = "keys actuators sensors equalities pairs tendons flexes tuples".split()
+_NOT_KINEMATICS = "keys actuators sensors equalities pairs excludes tendons flexes tuples".split()
 
 
 @contextlib.contextmanager
@@ -87,6 +87,10 @@ def describe(root: Element, path: Path, shapes: bool) -> Description:
         for number, element in enumerate(spec.joints if kind == "joint" else spec.bodies):
             element.name = element.name or f"{kind}_{number}"
     _read_constraints(described)
+    skeleton = _skeleton(described)
+    described.excluded = {frozenset((pair.bodyname1, pair.bodyname2)) for pair in spec.excludes}
+    if unknown := set().union(*described.excluded) - {body.name for body in spec.bodies}:
+        raise ValueError(f"{path}: an <exclude> names {min(unknown)!r}, which is no body")
     described.ignored += [f"flex {flex.name!r} is left out" for flex in spec.flexes if shapes]
     paired = {name for pair in spec.pairs for name in (pair.geomname1, pair.geomname2)}
     for kind in _NOT_KINEMATICS:
@@ -110,11 +114,35 @@ def describe(root: Element, path: Path, shapes: bool) -> Description:
             geom.contype = 1  # which has MuJoCo compute its hull
         else:
             spec.delete(geom)
+    if skeleton is not None:
+        with naming(path):
+            if skeleton.nkey:
+                placing.read_keyframe(described, skeleton)
+            carried = placing.carry_loads(described, skeleton)
+        described.ties = [tie for tie in described.ties if frozenset(tie.bodies) not in carried]
     used = {geom.meshname for geom in spec.geoms} | {geom.hfieldname for geom in spec.geoms}
     for asset in (*spec.meshes, *spec.hfields):
         if asset.name not in used:
             spec.delete(asset)
     return described
+
+
+def _skeleton(described: Description) -> mujoco.MjModel | None:
+    """`placing.skeleton`, if the file has anything to place."""
+    spec = described.spec
+    if not (spec.keys or any(each.type == _EQUALITY.mjEQ_WELD for each in spec.equalities)):
+        return None
+    with naming(described.path):
+        try:
+            return placing.skeleton(spec)
+        except ValueError as error:
+            if not spec.keys:
+                raise
+            cause = " ".join(str(error).split())
+    described.ignored.append(f"the keyframes are left out, since MuJoCo refuses them: {cause:.200}")
+    for key in spec.keys:
+        spec.delete(key)
+    return _skeleton(described)
 
 
 def _can_move(body: Any) -> bool:

@@ -8,7 +8,7 @@ import mujoco
 import numpy as np
 from numpy.polynomial import Polynomial
 
-from cmax_domains._robots import documents, mjcf, templates, urdf
+from cmax_domains._robots import documents, mjcf, srdf, templates, urdf
 from cmax_domains._robots.description import Description
 from cmax_domains._robots.packages import Packages
 
@@ -21,21 +21,23 @@ class Choices:
     limit: Sequence[str] = ()
     packages: Sequence[Path] = ()
     xacro: Sequence[str] = ()
+    srdf: Path | None = None
 
 
 def read(path: Path, choices: Choices, shapes: bool) -> tuple[Description, mujoco.MjModel]:
     """A robot and its compiled tree of bodies, or an error that names the file."""
-    root, included = documents.read(path), list[Path]()
-    packages = Packages(path, choices.packages)
-    if templates.is_template(root) or path.suffix.lower() == ".xacro":
-        root, included = templates.expand(path, packages, assignments("xacro", choices.xacro))
+    root, included = _document(path, choices)
     if root.tag == "robot":
-        described = urdf.describe(root, path, packages if shapes else None)
+        described = urdf.describe(root, path, Packages(path, choices.packages) if shapes else None)
     elif root.tag == "mujoco":
         described = mjcf.describe(root, path, shapes)
     else:
         raise ValueError(f"{path}: expected <robot> (URDF) or <mujoco> (MJCF), found <{root.tag}>")
     described.files[:0] = included
+    if choices.srdf is not None:
+        semantics, included = _document(Path(choices.srdf), choices)
+        srdf.read_exclusions(semantics, described)
+        described.files += included
     with mjcf.naming(path):
         if root.tag == "mujoco":
             _refuse_reversed_ranges(described)
@@ -54,6 +56,14 @@ def assignments(flag: str, texts: Sequence[str], bare: bool = False) -> dict[str
             raise ValueError(f"{flag} takes NAME=VALUE, got {text!r}")
         found[name.strip().removesuffix(":")] = value.strip()
     return found
+
+
+def _document(path: Path, choices: Choices) -> tuple[documents.Element, list[Path]]:
+    """A file's root, expanded if it is a template, and the files that went into it."""
+    root, packages = documents.read(path), Packages(path, choices.packages)
+    if templates.is_template(root) or path.suffix.lower() == ".xacro":
+        return templates.expand(path, packages, assignments("xacro", choices.xacro))
+    return root, []
 
 
 def _refuse_reversed_ranges(described: Description) -> None:

@@ -17,8 +17,12 @@ _WAY_OUT = "hold it with --hold {0}=POSITION, or bound it with --limit {0}=LOW,H
 class Roles:
     """What the file and the user say of each joint."""
 
-    def __init__(self, described: Description, model: mujoco.MjModel, choices: Choices) -> None:
+    def __init__(
+        self, described: Description, model: mujoco.MjModel, choices: Choices, soft: bool = True
+    ) -> None:
+        """Without `soft`, a joint's limits are its mechanical ones."""
         self._described, self._model, self.notes = described, model, list(described.ignored)
+        self._ranges = described.limits | (described.soft_limits if soft else {})
         self._holds = self._numbers("hold", assignments("hold", choices.hold, bare=True), (0, 1))
         self._bounds = self._numbers("limit", assignments("limit", choices.limit), (2,))
 
@@ -56,10 +60,11 @@ class Roles:
             self.notes.append(f"joint {name!r} {why} held {where}")
         return None, Polynomial([self.resting(joint)])
 
-    def resting(self, joint: int) -> float:
-        """Its reference position, or the nearest within its limits."""
+    def resting(self, joint: int, planned: bool = False) -> float:
+        """Its reference position or, if it is not planned, the keyframe's; within its limits."""
         found = self._model.joint(joint)
-        return float(np.clip(found.qpos0[0], *self._limits(found.name)))
+        position = found.qpos0 if planned else self._described.posture.get(found.name, found.qpos0)
+        return float(np.clip(position[0], *self._limits(found.name)))
 
     def range_of(
         self, joint: int, sources: dict[int, tuple[int | None, Polynomial]]
@@ -71,7 +76,8 @@ class Roles:
             if leader != joint or follower == joint:
                 continue
             other = self._model.joint(follower).name
-            allowed = _within(position, self._limits(other), low, high, self.resting(joint))
+            near = self.resting(joint, planned=True)
+            allowed = _within(position, self._limits(other), low, high, near)
             if allowed is None:
                 self.notes.append(
                     f"the limits of {other!r} leave {name!r} no room, and are ignored"
@@ -90,7 +96,7 @@ class Roles:
         return low, high
 
     def _limits(self, name: str) -> tuple[float, float]:
-        low, high = self._bounds.get(name) or self._described.limits.get(name, _UNLIMITED)
+        low, high = self._bounds.get(name) or self._ranges.get(name, _UNLIMITED)
         return low, high
 
     def _numbers(

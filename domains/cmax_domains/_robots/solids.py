@@ -94,6 +94,10 @@ class Blocks(NamedTuple):
 
 def polytope(model: mujoco.MjModel, data: mujoco.MjData, geom: Any) -> np.ndarray:
     """The vertices of a convex polytope round a geom, where it stands."""
+    return data.geom_xpos[geom] + _own_polytope(model, geom) @ data.geom_xmat[geom].reshape(3, 3).T
+
+
+def _own_polytope(model: mujoco.MjModel, geom: Any) -> np.ndarray:
     kind, size = model.geom_type[geom], model.geom_size[geom]
     if kind == MESH:
         first, count = model.mesh_vertadr[mesh := model.geom_dataid[geom]], model.mesh_vertnum[mesh]
@@ -108,7 +112,28 @@ def polytope(model: mujoco.MjModel, data: mujoco.MjData, geom: Any) -> np.ndarra
         points = np.vstack([end + side * np.array([0, 0, size[1]]) for side in (-1, 1)])
     else:
         points = model.geom_aabb[geom, :3] + CORNERS * model.geom_aabb[geom, 3:]
-    return data.geom_xpos[geom] + points @ data.geom_xmat[geom].reshape(3, 3).T
+    return points
+
+
+def faces(model: mujoco.MjModel, geom: int, roughly: bool = False) -> np.ndarray:
+    """`[n, 4]`: the outward normals and offsets of planes round a geom, in its own frame.
+
+    A fine mesh has thousands of them, unless `roughly` is enough.
+    """
+    if model.geom_type[geom] == PLANE:
+        return np.array([[0.0, 0, 1, 0]])
+    corners = _own_polytope(model, geom)
+    if not roughly:
+        return hull(corners).equations
+    normals = np.vstack([np.eye(3), -np.eye(3), unit_ball()])
+    normals /= np.linalg.norm(normals, axis=1, keepdims=True)
+    return np.column_stack([normals, -(corners @ normals.T).max(axis=0)])
+
+
+def heights(data: mujoco.MjData, geom: int, planes: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """How far `points[n, 3]` are outside a geom's `faces`. Inside, it is minus their depth."""
+    local = (points - data.geom_xpos[geom]) @ data.geom_xmat[geom].reshape(3, 3)
+    return (local @ planes[:, :3].T + planes[:, 3]).max(axis=1)
 
 
 def unit_ball() -> np.ndarray:

@@ -105,7 +105,7 @@ def _numbers(element: Element | None, name: str, *default: float) -> np.ndarray:
         raise element.error(
             f"{name} of <{element.tag}> must be {len(default)} number(s), got {text!r:.60}"
         )
-    if np.isinf(numbers).any() and element.tag != "limit":
+    if np.isinf(numbers).any() and element.tag not in ("limit", "safety_controller"):
         raise element.error(f"{name} of <{element.tag}> is not finite")
     return numbers
 
@@ -158,6 +158,9 @@ def _add_joint(
         else:
             moves = joints[leader].get("type", "").strip().lower() in _KINDS[:3]
             described.couplings[name] = Coupling(leader if moves else None, line)
+    (speed,) = _numbers(limit, "velocity", 0)
+    if 0 < speed < math.inf:  # exporters write 0 for "not known"
+        described.speeds[name] = speed
     if kind == "continuous" or (limit is None and mimic is not None):
         return
     if limit is None:
@@ -172,6 +175,25 @@ def _add_joint(
     described.limits[name] = low, high
     if 0 < high - low < math.inf:
         body.joints[-1].range = low, high
+    if (safety := joint.child("safety_controller")) is not None:
+        _add_soft_limits(described, name, safety)
+
+
+def _add_soft_limits(described: Description, name: str, safety: Element) -> None:
+    hard = described.limits[name]
+    (low,), (high,) = (
+        _numbers(safety, f"soft_{end}_limit", default)
+        for end, default in zip(("lower", "upper"), hard, strict=True)
+    )
+    if low == high == 0:  # what exporters write when there are none
+        return
+    if max(low, hard[0]) > min(high, hard[1]):
+        described.unusable[name] = (
+            f"{safety.place}: joint {name!r} has soft limits of {low:g} to {high:g}, which leave "
+            f"nothing of its limits, {hard[0]:g} to {hard[1]:g}"
+        )
+        return
+    described.soft_limits[name] = max(low, hard[0]), min(high, hard[1])
 
 
 def _add_mass(body: Any, link: Element) -> None:

@@ -43,4 +43,8 @@
       </body>
     </body>
   </worldbody>
+  <contact>
+    <!-- The real upper arm swings within a fork of the shoulder, which a capsule cannot show. -->
+    <exclude body1="shoulder" body2="upper_arm"/>
+  </contact>
 </mujoco>

@@ -17,6 +17,7 @@ import cmax_jax as cx
 from cmax_domains import _drawing
 from cmax_domains._numbers import check_positive, rounded
 from cmax_domains._physics import Motion, at_rest, simulator
+from cmax_domains._robots.inverse import check_within_reach
 from cmax_domains._robots.reader import Choices
 from cmax_domains.arm.chain import BINS, SUBSTEPS, Arm
 from cmax_domains.arm.kinematics import largest_stride, nearest_bins, tip_locator
@@ -118,6 +119,7 @@ def domain(
             high=[BINS - 0.5 + _SLACK] * joints,
             unit="in bins",
         ),
+        check_goal=lambda _, goal: check_within_reach(arm.chain, np.asarray(goal, float), radius),
         former_options={"tolerance": GOAL_RADIUS},
     ).identified(arm.content(), dead, healthy, stride, radius)
 

@@ -91,6 +91,13 @@ class Arm:
         """Where a move ends, if it is allowed."""
         return jnp.round(state / QUANTUM) * QUANTUM + jnp.asarray(self.moves, float)[action]
 
+    def shortest(self, changes: jax.Array) -> jax.Array:
+        """Changes `[joints, ...]` of the joints, with those of endless ones the short way round."""
+        if not self.chain.endless.any():
+            return changes
+        endless = self.chain.endless.reshape(-1, *[1] * (changes.ndim - 1))
+        return changes - jnp.where(endless, 2 * np.pi * jnp.round(changes / (2 * np.pi)), 0)
+
     def within_limits(self, state: jax.Array, action: jax.Array) -> jax.Array:
         """Whether the moved joint stays within the limit that it goes towards."""
         signs = np.tile([-1, 1], self.joints)

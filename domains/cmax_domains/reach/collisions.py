@@ -25,20 +25,16 @@ class Collider:
     """
 
     linkage: Linkage
-    centres: np.ndarray  # [spheres, 3] at rest; those that move come first
+    centres: np.ndarray  # [spheres, 3] at rest
     radii: np.ndarray
     frames: np.ndarray
+    moving: int  # the first so many cover all that moves
     pairs: np.ndarray  # int[2, n]: spheres
     blocks: Blocks
     meetings: np.ndarray  # int[2, m]: a sphere and a block
     neighbours: list[Neighbours]
     pieces: int
     turn: float  # the most that a piece turns any frame
-
-    @property
-    def moving(self) -> int:
-        """How many spheres move."""
-        return int((self.frames > 0).sum())
 
     def spheres(self, states: Any) -> jax.Array:
         """`[joints, B] -> [spheres, 3, B]`."""

@@ -129,6 +129,22 @@ class Contacts:
         charge = self.bump * risk + self.joint_costs(store)[action // 2] - 1
         return jnp.where(probing & (action == store.probe), 0, charge)
 
+    def refitted(
+        self, store: Evidence, states: jax.Array, actions: jax.Array, count: jax.Array
+    ) -> Evidence:
+        """Saved evidence for an arm with other spheres, given the first `count` wrong moves."""
+        rows = jnp.arange(_BUMPS, dtype=jnp.int32)
+        latest = jnp.minimum(jnp.maximum(count - _BUMPS, 0) + rows, len(actions) - 1)
+        ends = states[latest], jax.vmap(self._arm.step)(states[latest], actions[latest])
+        refused = jnp.stack([jnp.moveaxis(self._spheres(end.T), -1, 0) for end in ends], axis=1)
+        trail = jnp.moveaxis(self._spheres(store.poses.T), -1, 0)
+        return store._replace(
+            refused=jnp.where((rows < count)[:, None, None, None], refused, _FAR_AWAY),
+            joints=actions[latest] // 2,
+            bumps=jnp.minimum(count, _BUMPS),
+            trail=jnp.where(store.moves > 0, trail, _FAR_AWAY),
+        )
+
     def earlier_poses(self, store: Evidence, ago: jax.Array) -> jax.Array:
         """`[joints, n]`: where the arm was `ago[n]` moves before, which is known to be free."""
         ago = jnp.minimum(ago, jnp.maximum(store.moves - 1, 0))

@@ -36,7 +36,8 @@ def cover(
         if cells[worst].excess <= enough:
             break
         cell = cells.pop(worst)
-        cells += [_cell(cell.solid, half, faces[cell.solid]) for half in _halves(cell.pieces)]
+        both = halves(cell.pieces, *_middle(cell.pieces))
+        cells += [_cell(cell.solid, half, faces[cell.solid]) for half in both if half]
     cells.sort(key=lambda cell: cell.solid)
     centres = np.array([cell.centre for cell in cells]).reshape(-1, 3)
     return centres, np.array([c.radius for c in cells]), np.array([c.solid for c in cells], int)
@@ -60,21 +61,25 @@ def _cell(solid: int, pieces: Solid, faces: list[np.ndarray]) -> _Cell:
     return best
 
 
-def _halves(pieces: Solid) -> list[Solid]:
-    """Cuts across the longest direction."""
+def _middle(pieces: Solid) -> tuple[np.ndarray, float]:
+    """The plane across the middle of the longest direction."""
     points = np.vstack(pieces)
     directions = np.linalg.eigh(np.cov(points.T))[1]
     direction = directions[:, np.ptp(points @ directions, axis=0).argmax()]
-    middle = ((points @ direction).min() + (points @ direction).max()) / 2
-    halves: list[Solid] = [[], []]
+    return direction, ((points @ direction).min() + (points @ direction).max()) / 2
+
+
+def halves(pieces: Solid, direction: np.ndarray, height: float) -> list[Solid]:
+    """What lies below a plane, and what lies above it."""
+    both: list[Solid] = [[], []]
     for piece in map(hull, pieces):
-        heights = piece.points @ direction - middle
+        heights = piece.points @ direction - height
         a, b = piece.simplices.ravel(), np.roll(piece.simplices, 1, axis=1).ravel()
         a, b = (ends[heights[a] * heights[b] < 0] for ends in (a, b))
         share = (heights[a] / (heights[a] - heights[b]))[:, None]
         cut = np.unique(((1 - share) * piece.points[a] + share * piece.points[b]).round(9), axis=0)
         corners, sides = piece.points[piece.vertices], heights[piece.vertices]
-        for half, kept in zip(halves, (sides <= 0, sides >= 0), strict=True):
+        for half, kept in zip(both, (sides <= 0, sides >= 0), strict=True):
             if kept.any():
                 half.append(np.vstack([corners[kept], cut]))
-    return [half for half in halves if half]
+    return both

@@ -9,25 +9,42 @@ import numpy as np
 
 import cmax_jax as cx
 from cmax_domains.reach.arm import QUANTUM, Arm
-from cmax_domains.reach.collisions import Collider
+from cmax_domains.reach.explanations import worst_pairs
+from cmax_domains.reach.survey import Survey
 
 MAX_HIDDEN = 32
 _SIDES, _PILLAR, _SCATTER, _APART = (0.08, 0.2), 0.6, 0.4, 0.5
 """In metres, for an arm of scale 1."""
 _AT_ONCE, _ROUNDS = 64, 256
+_CRAMPED = 0.15
+"""With a smaller share of free poses, two that are drawn blindly are too seldom both free."""
+_RIGID = 0.05
+"""With a smaller share, an arm can bend so little that a box in its way cannot be got round."""
+_BATCHES, _BATCH = 64, 1024
+
+
+def usual_boxes(arm: Arm, survey: Survey) -> int:
+    """How many boxes the world has unless the user says: none for an arm that cannot dodge."""
+    return 3 * (arm.joints >= 4 and _free_share(arm, survey) >= _RIGID)
 
 
 def trial_maker(
-    arm: Arm, collider: Collider, hidden: int, dead: int | None, known: bool
+    arm: Arm, survey: Survey, hidden: int, dead: int | None, known: bool
 ) -> Callable[[jax.Array], cx.Trial]:
     """`make_trial`. The world is the boxes, `[hidden, 2, 3]`: centres and half-sizes."""
     low, high = (jnp.asarray(ends[:, None], float) for ends in arm.chain.one_turn.T)
-    strides = jnp.asarray(arm.strides[:, None], float)
+    strides, collider = jnp.asarray(arm.strides[:, None], float), survey.collider
+    examples = _free_examples(arm, survey)
 
     def draw_poses(key: jax.Array) -> tuple[jax.Array, jax.Array, jax.Array]:
         """Starts and last poses, their tips, and how far apart those are if both are free."""
         shares = jax.random.uniform(key, (2, arm.joints, _AT_ONCE), jnp.float32).astype(float)
-        start, wanted = jnp.round((low + shares * (high - low)) / QUANTUM) * QUANTUM
+        poses = low + shares * (high - low)
+        if examples is not None:
+            picks = jax.random.randint(jax.random.fold_in(key, 1), (2, _AT_ONCE), 0, len(examples))
+            near = jnp.asarray(examples, float)[picks].swapaxes(1, 2) + (shares - 0.5) * strides
+            poses = jnp.clip(near, low, high)
+        start, wanted = jnp.round(poses / QUANTUM) * QUANTUM
         moves = jnp.trunc((wanted - start) / strides)
         last = start + strides * (moves if dead is None else moves.at[dead].set(0))
         both = jnp.hstack([start, last])
@@ -65,8 +82,8 @@ def trial_maker(
     distances = np.array(sampled(jax.random.split(jax.random.key(0), 32))).ravel()
     if not (distances > arm.tolerance).any():
         raise ValueError(
-            "the arm has next to no free poses with tips further apart than the tolerance: "
-            "check its shapes, the floor's height and --tolerance"
+            "the arm has next to no free poses whose tips are further apart than the tolerance, "
+            f"{arm.tolerance:g} m. {worst_pairs(survey)}"
         )
     least = min(_APART * arm.scale, float(np.quantile(distances[distances > arm.tolerance], 2 / 3)))
 
@@ -92,3 +109,27 @@ def trial_maker(
         return cx.Trial(agent_key, start, goal, boxes if known and hidden else None, boxes)
 
     return make_trial
+
+
+def _free_examples(arm: Arm, survey: Survey) -> np.ndarray | None:
+    """`[n, joints]`: free poses near which trials are drawn, if the arm has few."""
+    if _free_share(arm, survey) > _CRAMPED:
+        return None
+    free = _free_poses(arm, survey, _BATCHES)
+    if not len(free):
+        raise ValueError(
+            f"the arm has no free poses: all of {_BATCHES * _BATCH} random ones collide. "
+            + worst_pairs(survey)
+        )
+    return free
+
+
+def _free_share(arm: Arm, survey: Survey) -> float:
+    return len(_free_poses(arm, survey, 1)) / _BATCH
+
+
+def _free_poses(arm: Arm, survey: Survey, batches: int) -> np.ndarray:
+    low, high = arm.chain.one_turn.T
+    poses = np.random.default_rng(0).uniform(low, high, (batches, _BATCH, arm.joints))
+    overlaps = jax.jit(survey.collider.overlaps)
+    return np.vstack([batch[~np.array(overlaps(batch.T))] for batch in poses])

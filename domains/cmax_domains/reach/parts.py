@@ -10,6 +10,7 @@ import numpy as np
 from cmax_domains._robots import solids
 from cmax_domains._robots.meshes import hull
 from cmax_domains.reach.arm import Arm
+from cmax_domains.reach.gauge import Pair
 
 _STICK = 0.06
 """The radius of a link that has no shape, as a share of the arm's reach."""
@@ -19,9 +20,7 @@ _BOXY = 0.75
 class Part(NamedTuple):
     """Geoms that never move against each other."""
 
-    name: str
     frame: int
-    bodies: frozenset[int]
     geoms: list[int]
     is_block: bool  # it stands still, and a `Blocks` row fits it
 
@@ -32,7 +31,7 @@ def with_sticks(arm: Arm) -> tuple[Arm, str | None]:
     unread, radius = chain.described.unread, _STICK * arm.reach
     bare = not arm.linkage.frame_of[model.geom_bodyid].any()
     bodies = {model.body(name).id for name in unread} - {0}
-    bodies |= {body for body in chain.bodies if bare and arm.linkage.frame_of[body]}
+    bodies |= {body for body in range(1, model.nbody) if bare and _is_bare_link(arm, body)}
     if not (bodies or unread):
         return arm, None
     spec = chain.described.spec.copy()
@@ -51,7 +50,18 @@ def with_sticks(arm: Arm) -> tuple[Arm, str | None]:
         f"{cause}, so each such link is taken for a capsule of radius {radius:.2g} m between its "
         "joints. The real shape may collide where this one does not."
     )
-    return dataclasses.replace(arm, chain=dataclasses.replace(chain, model=spec.compile())), warning
+    described = dataclasses.replace(chain.described, spec=spec)
+    chain = dataclasses.replace(chain, described=described, model=spec.compile())
+    return dataclasses.replace(arm, chain=chain), warning
+
+
+def _is_bare_link(arm: Arm, body: int) -> bool:
+    """Leaves out what is only a frame: the arm's mounting, and fixed ends off the chain."""
+    model = arm.chain.model
+    if body in arm.chain.bodies:
+        return bool(model.body_weldid[body]) and not model.body_geomnum[body]
+    is_link = model.body_jntnum[body] or body in model.body_parentid
+    return bool(is_link and not model.body_geomnum[body])
 
 
 def parts_of(arm: Arm) -> list[Part]:
@@ -64,23 +74,18 @@ def parts_of(arm: Arm) -> list[Part]:
         groups.setdefault((owner, geom if alone else -1), []).append(geom)
     parts = []
     for (owner, geom), geoms in groups.items():
-        bodies = np.flatnonzero(model.body_weldid == owner) if frames[owner] else [owner]
-        name = model.body(owner).name if owner else model.geom(geom).name or f"geom {geom}"
-        is_block = geom >= 0 and _fits_a_block(arm, geom)
-        parts.append(Part(name, int(frames[owner]), frozenset(map(int, bodies)), geoms, is_block))
+        parts.append(Part(int(frames[owner]), geoms, geom >= 0 and _fits_a_block(arm, geom)))
     return sorted(parts, key=lambda part: part.frame == 0)
 
 
-def may_touch(arm: Arm, a: Part, b: Part) -> bool:
-    """As in MuJoCo, a link does not collide with its parent, nor with what the file excludes."""
-    model = arm.chain.model
-    for child, parent in ((a, b), (b, a)):
-        if child.frame and model.body_parentid[min(child.bodies)] in parent.bodies - {0}:
-            return False
-    excluded = {(int(code) >> 16, int(code) & 0xFFFF) for code in model.exclude_signature}
-    owners = ({*model.geom_bodyid[part.geoms].tolist()} for part in (a, b))
-    pairs = {(min(pair), max(pair)) for pair in itertools.product(*owners)}
-    return a.frame != b.frame and not pairs <= excluded
+def shape_pairs(arm: Arm, a: Part, b: Part) -> list[Pair]:
+    """A geom of each, in every way that can collide and that the file or its SRDF leaves in."""
+    model, excluded = arm.chain.model, arm.chain.described.excluded
+    return [
+        pair
+        for pair in itertools.product(a.geoms, b.geoms * (a.frame != b.frame))
+        if frozenset(model.body(model.geom_bodyid[geom]).name for geom in pair) not in excluded
+    ]
 
 
 def _fits_a_block(arm: Arm, geom: int) -> bool:

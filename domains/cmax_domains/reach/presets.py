@@ -55,7 +55,8 @@ def _guided(
     **search: Any,
 ) -> cx.Agent:
     def strides_apart(a: jax.Array, b: jax.Array) -> jax.Array:
-        return jnp.stack([jnp.abs(a[j] - b[j]) / arm.strides[j] for j in range(arm.joints)]).max()
+        changes = jnp.abs(arm.shortest(a - b))
+        return jnp.stack([changes[j] / arm.strides[j] for j in range(arm.joints)]).max()
 
     belief = Contacts(arm, collider, barrier, surcharge, dead_joint)
     router = Router(arm, collider, belief, weight, straying)

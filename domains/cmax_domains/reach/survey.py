@@ -1,116 +1,160 @@
-"""From an arm's geoms to a `Collider`: covers its parts, and finds out which can meet."""
+"""From an arm's geoms to a `Collider`: which shapes can meet, and how each pair is checked."""
 
 import dataclasses
 import itertools
-import math
+from collections.abc import Iterable
+from typing import NamedTuple
 
-import jax
-import mujoco
 import numpy as np
 
 from cmax_domains._robots import solids
-from cmax_domains._robots.solids import Blocks, polytope
+from cmax_domains._robots.solids import Blocks
+from cmax_domains.reach import hubs
 from cmax_domains.reach.arm import Arm
 from cmax_domains.reach.collisions import Collider
-from cmax_domains.reach.covers import cover
-from cmax_domains.reach.neighbours import Neighbours, distances
-from cmax_domains.reach.parts import Part, may_touch, parts_of
+from cmax_domains.reach.gauge import Gauge, Pair
+from cmax_domains.reach.neighbours import Neighbours
+from cmax_domains.reach.parts import Part, parts_of, shape_pairs
+from cmax_domains.reach.spheres import Spheres
 
-_MOST_SPHERES = 40, 12
-"""For what moves and for what does not, beyond the one that each part has."""
-_TIGHT, _FAR = 0.02, 0.1
-"""As shares of the reach: a cover that needs no more spheres, and a gap that never closes."""
-_LARGEST_TURN = 0.25
-_LOOKS = 400
-_FEW_JOINTS, _OFTEN = 3, 0.02
+_MOVING_SPHERES, _STILL_SPHERES, _OWN_SPHERES = 40, 12, 48
+"""The most for all that moves, for all that does not, and for two parts that need their own."""
+_FAR = 0.1
+"""As a share of the reach: spheres that stay this far apart in the sample never meet."""
+_LOOKS = 200
+_OFTEN = 0.02
+"""Spheres that overlap in a smaller share of the poses are not worth a closer look."""
+_WORTH_A_LARGE_TABLE, _WORTH_OWN_SPHERES = 0.15, 0.5
+"""Of the poses in which two parts are truly apart: the share that their spheres rule out."""
 
 
-def survey(arm: Arm) -> tuple[Collider, list[str]]:
-    """The collider, and what the user should know of it."""
-    model, data, parts = arm.chain.model, arm.chain.at_rest(), parts_of(arm)
-    blocks = [part for part in parts if part.is_block]
-    covered = [part for part in parts if not part.is_block]
-    moving = [part for part in covered if part.frame]
-    covers = [
-        cover(
-            [[polytope(model, data, g) for g in p.geoms] for p in some],
-            len(some) + most,
-            _TIGHT * arm.reach,
-        )
-        for some, most in zip((moving, covered[len(moving) :]), _MOST_SPHERES, strict=True)
-    ]
-    centres, radii = (np.concatenate([each[k] for each in covers]) for k in (0, 1))
-    owners = np.concatenate([covers[0][2], covers[1][2] + len(moving)])
-    frames = np.array([part.frame for part in covered])[owners]
-    turn = _largest_turn(arm)
-    pieces = max(1, math.ceil(turn / _LARGEST_TURN))
-    none = np.zeros((2, 0), int)
-    solid = Blocks.of(model, data, [part.geoms[0] for part in blocks])
+class Survey(NamedTuple):
+    """A collider, and what it takes to explain its verdicts."""
+
+    collider: Collider
+    gauge: Gauge
+    checked: list[Pair]
+    excused: dict[Pair, str]  # the pairs that have a hub, and how one can tell
+    shares: dict[Pair, float]  # for the closest shapes of two parts: the poses that they rule out
+
+
+@dataclasses.dataclass(eq=False)
+class _Meeting:
+    """Two parts that move against each other, and how they are kept apart."""
+
+    pairs: list[Pair]  # their shapes, those that come closest first
+    joints: np.ndarray  # the planned ones between them
+    block: int | None  # the second part's row in the blocks, if it is one
+    rows: np.ndarray = dataclasses.field(init=False)  # int[2, n]: spheres that come near
+    suspect: np.ndarray = dataclasses.field(init=False)  # bool[poses]: where those overlap
+    table: Neighbours | None = None  # used in place of the spheres
+
+    def use(self, rows: Iterable[tuple[int, int]], spheres: Spheres, blocks: Blocks) -> None:
+        """Takes these pairs of spheres, less those that never come near."""
+        table = np.array([*rows]).T
+        gaps = spheres.gaps(table, None if self.block is None else blocks)
+        self.rows = table[:, gaps.min(axis=1) < _FAR * spheres.arm.reach]
+        self.suspect = gaps.min(axis=0) < 0
+
+    @property
+    def share(self) -> float:
+        """Of all poses: how many it rules out."""
+        return float((self.table.depths > 0 if self.table else self.suspect).mean())
+
+
+def survey(arm: Arm) -> Survey:
+    """Spheres keep most parts apart. Where they are too coarse, something finer takes over."""
+    gauge, parts, spheres = Gauge.of(arm.chain), parts_of(arm), Spheres.none(arm)
+    fixed = [part.geoms[0] for part in parts if part.is_block]
+    blocks = Blocks.of(arm.chain.model, arm.chain.at_rest(), fixed)
+    meetings = _meetings(arm, gauge, parts, spheres, blocks)
+    moving = int((spheres.frames > 0).sum())
+    close = [meeting for meeting in meetings if _is_close(arm, meeting)]
+    gauge, excused = _excuse_hubs(arm, gauge, close)
+    meetings = [meeting for meeting in meetings if meeting.pairs]
+    for meeting in close:
+        if meeting.pairs:
+            _refine(arm, gauge, meeting, spheres, blocks)
+
+    def rows(with_block: bool) -> np.ndarray:
+        some = [m.rows for m in meetings if not m.table and (m.block is not None) == with_block]
+        return np.hstack([np.zeros((2, 0), int), *some])
+
     collider = Collider(
-        arm.linkage, centres, radii, frames, none, solid, none, [], pieces, turn / pieces
+        linkage=arm.linkage,
+        centres=spheres.centres,
+        radii=spheres.radii,
+        frames=spheres.frames,
+        moving=moving,
+        pairs=rows(with_block=False),
+        blocks=blocks,
+        meetings=rows(with_block=True),
+        neighbours=[meeting.table for meeting in meetings if meeting.table and meeting.share],
+        pieces=spheres.pieces,
+        turn=spheres.turn / spheres.pieces,
     )
-    locate = jax.jit(collider.spheres)
-    spheres = np.array(locate(arm.poses))
-    radii = radii + _bow(arm, locate, spheres, pieces)
-
-    pairs, meetings, tables, notes = [none], [none], [], []
-    for (i, a), (j, b) in itertools.product(enumerate(moving), enumerate(covered + blocks)):
-        if j <= i or not may_touch(arm, a, b):
-            continue
-        others = [j - len(covered)] if b.is_block else np.flatnonzero(owners == j)
-        rows = np.array([*itertools.product(np.flatnonzero(owners == i), others)]).T
-        if b.is_block:
-            gaps = solid.gaps_to(others[0], spheres[rows[0]]) - radii[rows[0], None]
-        else:
-            offsets = spheres[rows[0]] - spheres[rows[1]]
-            gaps = (
-                np.sqrt(np.einsum("nkb,nkb->nb", offsets, offsets))
-                - radii[rows].sum(axis=0)[:, None]
-            )
-        verdict = _verdict(arm, a, b, np.flatnonzero(gaps.min(axis=0) < 0))
-        if verdict == "always":
-            notes.append(f"{a.name} and {b.name}")
-        elif verdict == "often" and (table := Neighbours.of(arm, a, b)):
-            tables.append(table)
-        elif verdict != "never":
-            (meetings if b.is_block else pairs).append(rows[:, gaps.min(axis=1) < _FAR * arm.reach])
-    collider = dataclasses.replace(
-        collider,
-        radii=radii,
-        pairs=np.hstack(pairs),
-        meetings=np.hstack(meetings),
-        neighbours=tables,
-    )
-    always = f"not checked, since they touch in every pose: {'; '.join(dict.fromkeys(notes))}"
-    return collider, [always] * bool(notes)
+    checked = [pair for meeting in meetings for pair in meeting.pairs]
+    return Survey(collider, gauge, checked, excused, {m.pairs[0]: m.share for m in meetings})
 
 
-def _largest_turn(arm: Arm) -> float:
-    """In one move, by a joint together with its followers."""
-    turns = np.zeros_like(arm.poses)
-    for joint, (number, position) in arm.chain.moving.items():
-        if arm.chain.model.jnt_type[joint] == mujoco.mjtJoint.mjJNT_HINGE:
-            turns[number] += np.abs(position.deriv()(arm.poses[number])) * arm.strides[number]
-    return float(turns.max())
+def _meetings(
+    arm: Arm, gauge: Gauge, parts: list[Part], spheres: Spheres, blocks: Blocks
+) -> list[_Meeting]:
+    """Covers the parts, and finds every two whose spheres come near each other."""
+    moving = [part for part in parts if part.frame]
+    still = [part for part in parts if not (part.frame or part.is_block)]
+    fixed = [part for part in parts if part.is_block]
+    numbers = spheres.add(gauge, [part.geoms for part in moving], _MOVING_SPHERES)
+    numbers += spheres.add(gauge, [part.geoms for part in still], _STILL_SPHERES)
+    numbers += list(np.arange(len(fixed))[:, None])
+    meetings = []
+    listed = zip(moving + still + fixed, numbers, strict=True)
+    for (a, own), (b, others) in itertools.combinations(listed, 2):
+        if pairs := shape_pairs(arm, a, b):
+            joints = np.unique(arm.linkage.sources[[*arm.linkage.between(a.frame, b.frame)]])
+            meetings.append(_Meeting(pairs, joints, others[0] if b.is_block else None))
+            meetings[-1].use(itertools.product(own, others), spheres, blocks)
+    return [meeting for meeting in meetings if meeting.rows.size]
 
 
-def _bow(arm: Arm, locate: jax.stages.Wrapped, spheres: np.ndarray, pieces: int) -> np.ndarray:
-    """How far each sphere's path strays from its chord, with a quarter to spare."""
-    joints = np.arange(arm.poses.shape[1]) % arm.joints
-    half = np.diag(arm.strides)[:, joints] / (2 * pieces)
-    chord = (np.array(locate(arm.poses - half)) + np.array(locate(arm.poses + half))) / 2
-    return 1.25 * np.linalg.norm(spheres - chord, axis=1).max(axis=1)
+def _is_close(arm: Arm, meeting: _Meeting) -> bool:
+    """Whether to ask MuJoCo about the true shapes. It measures no distance to a height field."""
+    kinds = arm.chain.model.geom_type[np.array(meeting.pairs)]
+    return meeting.suspect.mean() >= _OFTEN and solids.HEIGHT_FIELD not in kinds
 
 
-def _verdict(arm: Arm, a: Part, b: Part, suspect: np.ndarray) -> str:
-    """Asks MuJoCo about the true shapes, in the sampled poses where the spheres overlap."""
-    share = len(suspect) / arm.poses.shape[1]
-    if share < _OFTEN or solids.HEIGHT_FIELD in arm.chain.model.geom_type[a.geoms + b.geoms]:
-        return "rarely"
-    margin, joints = 0.002 * arm.reach, len(arm.linkage.between(a.frame, b.frame))
-    gaps = distances(arm, a, b, arm.poses[:, suspect[:_LOOKS]].T, 2 * margin)
-    if share > 1 - _OFTEN and np.mean(gaps < margin) > 1 - _OFTEN:
-        return "always"
-    # With so few joints between them, the sample has seen all that two parts can do.
-    apart = joints == _FEW_JOINTS and gaps.min() > margin and share > 0.25
-    return "never" if apart else "often"
+def _excuse_hubs(arm: Arm, gauge: Gauge, meetings: list[_Meeting]) -> tuple[Gauge, dict[Pair, str]]:
+    """In each meeting, replaces a pair that has a hub by what lies beyond the hub."""
+    excused, pieces, beyond = dict[Pair, str](), list[tuple[int, np.ndarray]](), []
+    for meeting in meetings:
+        excused |= (found := hubs.excuses(arm, gauge, meeting.pairs))
+        meeting.pairs = [pair for pair in meeting.pairs if pair not in found]
+        for pair in found:
+            for side, vertices in hubs.beyond_hub(arm, gauge, pair):
+                piece = len(gauge.geoms) + len(pieces)
+                beyond.append((meeting, (pair[0], piece) if side else (piece, pair[1])))
+                pieces.append((pair[side], vertices))
+    gauge = Gauge.of(arm.chain, pieces)
+    for meeting, pair in beyond:
+        if not hubs.excuses(arm, gauge, [pair]):
+            meeting.pairs.append(pair)
+    return gauge, excused
+
+
+def _refine(arm: Arm, gauge: Gauge, meeting: _Meeting, spheres: Spheres, blocks: Blocks) -> None:
+    """Gives a meeting a table, or failing that spheres of its own, if that frees enough poses."""
+    gaps = gauge.gaps(meeting.pairs, arm.poses.T[meeting.suspect][:_LOOKS], _FAR * arm.reach)
+    meeting.pairs = [meeting.pairs[number] for number in gaps.mean(axis=1).argsort()]
+    needless = meeting.share * (gaps.min(axis=0) > 0).mean()
+    lost = needless / (needless + 1 - meeting.share) if meeting.share < 1 else 1
+    if len(meeting.joints) < 3 or lost > _WORTH_A_LARGE_TABLE:
+        meeting.table = Neighbours.of(arm, gauge, meeting.pairs, meeting.joints)
+    if not meeting.table and lost > _WORTH_OWN_SPHERES:
+        sides = 2 if meeting.block is None else 1
+        shapes = sorted({shape for pair in meeting.pairs for shape in pair[:sides]})
+        numbers = spheres.add(gauge, [[shape] for shape in shapes], _OWN_SPHERES, tight=0)
+        own = dict(zip(shapes, numbers, strict=True))
+        products = (
+            itertools.product(own[a], own.get(b, [meeting.block])) for a, b in meeting.pairs
+        )
+        meeting.use(itertools.chain(*products), spheres, blocks)

@@ -6,23 +6,22 @@ from pathlib import Path
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 
 import cmax_jax as cx
 from cmax_domains._robots.chain import Chain
 from cmax_domains._robots.linkage import one_at_a_time
 from cmax_domains._robots.reader import Choices
-from cmax_domains.reach import picture
+from cmax_domains.reach import explanations, picture
 from cmax_domains.reach.arm import Arm
 from cmax_domains.reach.collisions import Collider
-from cmax_domains.reach.instances import MAX_HIDDEN, trial_maker
+from cmax_domains.reach.goals import check_goal
+from cmax_domains.reach.instances import MAX_HIDDEN, trial_maker, usual_boxes
 from cmax_domains.reach.parts import with_sticks
 from cmax_domains.reach.presets import presets
+from cmax_domains.reach.readings import readings
 from cmax_domains.reach.survey import survey
 
 PR2 = Path(__file__).parents[1] / "arm" / "pr2.xml"
-_SLACK = 0.2
-"""Of a stride: how far a reading may be past a limit, or a held joint from its place."""
 
 
 def domain(
@@ -37,13 +36,16 @@ def domain(
     limit: tuple[str, ...] = (),
     packages: tuple[Path, ...] = (),
     xacro: tuple[str, ...] = (),
+    srdf: Path | None = None,
+    ignore: tuple[str, ...] = (),
 ) -> cx.Domain:
     """An arm reaches for a point among boxes that it finds by touch.
 
     Args:
         robot: A URDF, xacro or MJCF file. The bundled PR2 arm if omitted.
         tip: The body or site of that file that is to reach the goal.
-        hidden: How many boxes the world has. By default 3, or none for under four joints.
+        hidden: How many boxes the world has. By default 3, or none for an arm that has under four
+            joints, or collides with itself in over 95% of its poses.
         tolerance: How near the tip must come, in metres. By default 0.04 for an arm of a metre.
         stride: How far a move turns a joint, in radians. By default 0.15, or less for few joints.
         broken_joint: A joint that does not move in the world.
@@ -52,18 +54,22 @@ def domain(
         limit: NAME=LOW,HIGH: a joint's limits, in place of the file's.
         packages: A folder in which package:// and $(find) are looked up.
         xacro: NAME=VALUE: an argument of the template.
+        srdf: A MoveIt SRDF file. The pairs of links that it disables are not checked.
+        ignore: NAME: a joint that is not planned, and that a real robot may report anywhere.
     """
     if hidden is not None and not 0 <= hidden <= MAX_HIDDEN:
         raise ValueError(f"hidden must be from 0 to {MAX_HIDDEN}, got {hidden}")
     if robot is None:
         robot, tip = PR2, tip or "tool"
-    chain = Chain.load(Path(robot), tip, Choices(hold, limit, packages, xacro), shapes=True)
+    choices = Choices(hold, limit, packages, xacro, srdf)
+    chain = Chain.load(Path(robot), tip, choices, shapes=True)
     dead = None if broken_joint is None else chain.joint_number(broken_joint)
     arm, warning = with_sticks(Arm.of(chain, tolerance, stride))
     if warning:
         warnings.warn(warning, stacklevel=2)
-    collider, notes = survey(arm)
-    boxes = 3 * (arm.joints >= 4) if hidden is None else hidden
+    surveyed = survey(arm)
+    collider = surveyed.collider
+    boxes = usual_boxes(arm, surveyed) if hidden is None else hidden
 
     def world_step(
         world: jax.Array, state: jax.Array, action: jax.Array
@@ -82,13 +88,14 @@ def domain(
     return cx.Domain(
         model=model,
         world_step=world_step,
-        make_trial=trial_maker(arm, collider, boxes, dead, known),
+        make_trial=trial_maker(arm, surveyed, boxes, dead, known),
         presets=presets(model, arm, collider),
         max_steps=400,
         draw=partial(picture.draw, arm, collider),
-        about="\n".join([about, *chain.notes, *notes]),
+        about="\n".join([about, *chain.notes, *explanations.notes(arm, surveyed)]),
         files=chain.described.files,
-        readings=_readings(arm),
+        readings=readings(arm, surveyed, ignore),
+        check_goal=partial(check_goal, arm, surveyed),
     ).identified(arm.chain.content(), boxes, arm.tolerance, arm.strides, dead, known)
 
 
@@ -111,17 +118,4 @@ def make_model(arm: Arm, collider: Collider) -> cx.Model:
         is_goal=lambda goal, state: gap(goal, state) <= 0,
         heuristic=lambda goal, state: jnp.maximum(gap(goal, state), 0) / (2 * arm.travel),
         cost=cost,
-    )
-
-
-def _readings(arm: Arm) -> cx.Readings:
-    # A joint without limits may have turned a few times, but not by hundreds of degrees.
-    low, high = np.nan_to_num(arm.chain.limits, posinf=4 * np.pi, neginf=-4 * np.pi).T
-    slack = _SLACK * arm.stride
-    return cx.Readings(
-        names=arm.chain.names,
-        low=(low - _SLACK * arm.strides).tolist(),
-        high=(high + _SLACK * arm.strides).tolist(),
-        unit="radians and metres",
-        held={name: (at - slack, at + slack) for name, at in arm.chain.held().items()},
     )
