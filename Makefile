@@ -63,7 +63,7 @@ fetch:
 	$(PYTHON) -m venv .venv-fetch
 	.venv-fetch/bin/python -m pip install --quiet gymnasium-robotics==1.4.2 mujoco==3.3.7
 
-# Real robots' files, read beside Pinocchio.
+# Real robots' files: read beside Pinocchio, then run, and replayed in MuJoCo.
 .venv-robots/.installed: pyproject.toml
 	$(PYTHON) -m venv .venv-robots
 	.venv-robots/bin/python -m pip install --quiet --editable . example-robot-data pin pytest
@@ -71,6 +71,7 @@ fetch:
 
 robots: .venv-robots/.installed
 	.venv-robots/bin/python -m pytest tests/domains/test_real_robots.py
+	.venv-robots/bin/python scripts/real_arms.py --out runs/real-arms
 
 .venv-hardware/.installed: pyproject.toml tests/hardware/requirements.txt
 	$(PYTHON) -m venv .venv-hardware
