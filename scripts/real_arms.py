@@ -49,6 +49,8 @@ TIPS = {
 ARRIVES = 0.9
 """The share of its trials in which an arm must arrive, and the share of the arms that must."""
 POSES_A_MOVE, SAMPLED_POSES = 9, 300
+TOUCHING = 1e-9
+"""Metres. Closed fingers touch, and rounding makes that an overlap in some poses."""
 
 
 class Judge:
@@ -101,7 +103,7 @@ class Judge:
         contacts = zip(
             data.contact.geom[deepest_last], data.contact.dist[deepest_last], strict=True
         )
-        return {tuple(sorted(geoms)): -gap for geoms, gap in contacts if gap < 0}
+        return {tuple(sorted(geoms)): -gap for geoms, gap in contacts if gap < -TOUCHING}
 
 
 def _compiled(root: ElementTree.Element, path: Path) -> mujoco.MjModel:
