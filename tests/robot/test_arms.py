@@ -243,6 +243,24 @@ def test_nothing_is_started_after_a_stop_at_any_moment(kind, from_thread, monkey
 
 
 @KINDS
+def test_a_stop_that_ends_between_two_looks_at_the_arm_is_reported_as_a_stop(kind, monkeypatch):
+    arm = Rig(monkeypatch, kind).connect()
+    sense = arm._sense
+
+    def sense_and_be_stopped():
+        pose = sense()
+        if arm._commanded and not arm._interlock._stopped:
+            stopper = threading.Thread(target=arm.stop)
+            stopper.start()
+            stopper.join()
+        return pose
+
+    monkeypatch.setattr(arm, "_sense", sense_and_be_stopped)
+    with pytest.raises(RuntimeError, match="told to stop"):
+        step(arm)
+
+
+@KINDS
 def test_a_stop_from_another_thread_between_moves_ends_the_run(kind, monkeypatch):
     rig = Rig(monkeypatch, kind)
     arm = rig.connect()

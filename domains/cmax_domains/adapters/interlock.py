@@ -74,6 +74,9 @@ class Interlock:
                     halt()
                 except Exception as second:  # `stop` tries again, and the first error says more
                     warnings.warn(f"the arm could not be halted: {second}", stacklevel=2)
+            # A stop from another thread clears the command that this one may be about to read.
+            if self._stopped and isinstance(error, Exception) and not isinstance(error, Stopped):
+                raise Stopped("the arm was told to stop") from error
             raise
 
     @contextlib.contextmanager
