@@ -245,17 +245,17 @@ def test_nothing_is_started_after_a_stop_at_any_moment(kind, from_thread, monkey
 @KINDS
 def test_a_stop_that_ends_between_two_looks_at_the_arm_is_reported_as_a_stop(kind, monkeypatch):
     arm = Rig(monkeypatch, kind).connect()
-    sense = arm._sense
+    watch = arm._gains_until
 
-    def sense_and_be_stopped():
-        pose = sense()
-        if arm._commanded and not arm._interlock._stopped:
-            stopper = threading.Thread(target=arm.stop)
-            stopper.start()
-            stopper.join()
-        return pose
+    def not_there_and_stopped(pose):
+        stopper = threading.Thread(target=arm.stop)
+        stopper.start()
+        stopper.join()
+        return False
 
-    monkeypatch.setattr(arm, "_sense", sense_and_be_stopped)
+    monkeypatch.setattr(
+        arm, "_gains_until", lambda _, patience: watch(not_there_and_stopped, patience)
+    )
     with pytest.raises(RuntimeError, match="told to stop"):
         step(arm)
 
