@@ -35,8 +35,6 @@ class Arm:
         self.data = mujoco.MjData(model)
         on_joints = np.flatnonzero(model.actuator_trntype == int(mujoco.mjtTrn.mjTRN_JOINT))
         self._servos = {model.joint(model.actuator_trnid[n, 0]).name: n for n in on_joints}
-        if model.nkey:  # where the planner takes the joints that it holds to be
-            self.data.qpos = model.key_qpos[0]
         self.data.qpos[: len(start)] = start
         self.halted = False
         self.hold()

@@ -97,6 +97,7 @@ def driver(folder, adapter, goals):
         "out",
     ]
     command += ["--robot", scene(folder / "model.xml"), "--goal", json.dumps(goals)]
+    command += ["--hold", "finger_joint1=0", "--hold", "finger_joint2=0"]  # the keyframe's are open
     command += [
         "--adapter",
         f"cmax_domains.adapters:{name}",
