@@ -5,24 +5,27 @@ The names below are the whole public interface.
 
 from cmax_jax._agents.agent import Agent
 from cmax_jax._agents.algorithm3_replay import Replay
-from cmax_jax._agents.parts import Situation
-from cmax_jax._agents.policy import ActInfo, Memory, ObserveInfo
+from cmax_jax._agents.chain import chain
+from cmax_jax._agents.policy import ActInfo, Context, Memory, ObserveInfo
+from cmax_jax._agents.protocols import Edges, Judge, Lesson, Rule, Targets, Values
 from cmax_jax._arrays.fuse.report import Kernel, kernels
 from cmax_jax._arrays.fuse.simulator import fuse
+from cmax_jax._compat.own_parts import Belief, IncorrectSet
 from cmax_jax._experiments.domain import Domain
-from cmax_jax._named_agents import adaptive, cmax, cmaxpp, q_learning, rtaa
+from cmax_jax._named_agents import adaptive, cmax, cmaxpp, planner, q_learning, rtaa
 from cmax_jax._parts.barriers import Barriers
 from cmax_jax._parts.cell_values import CellValues
 from cmax_jax._parts.corrections import NeighborCorrection, NetworkCorrection
-from cmax_jax._parts.guide import Guide
-from cmax_jax._parts.incorrect import Hyperspheres
+from cmax_jax._parts.guide import Guide, Situation
+from cmax_jax._parts.incorrect import Hyperspheres, Spheres
+from cmax_jax._parts.judges import Noise, Threshold
 from cmax_jax._parts.kernel_values import KernelValues
 from cmax_jax._parts.mlp_values import MLPValues
 from cmax_jax._parts.network import Network
-from cmax_jax._parts.noise import Noise
 from cmax_jax._parts.occupancy import Occupancy
-from cmax_jax._parts.own import Belief, IncorrectSet, Values
 from cmax_jax._parts.repeat_charge import RepeatCharge
+from cmax_jax._parts.responses import Penalize, Redirect, Reprice
+from cmax_jax._parts.retry import Retry
 from cmax_jax._robot.execute import Report, RobotFault, Step, execute
 from cmax_jax._robot.process import ProcessRobot
 from cmax_jax._robot.readings import Readings, from_json
@@ -34,7 +37,7 @@ from cmax_jax._search.checker import check_model
 from cmax_jax._search.exact import cost_to_go
 from cmax_jax._search.finding import Finding
 from cmax_jax._search.host import on_host
-from cmax_jax._search.model import Model
+from cmax_jax._search.model import Model, Proposals
 from cmax_jax._search.single_search import SearchResult, search
 from cmax_jax._search.status import Status
 from cmax_jax._search.tabulation import tabulate
@@ -46,13 +49,17 @@ __all__ = [
     "Barriers",
     "Belief",
     "CellValues",
+    "Context",
     "Domain",
+    "Edges",
     "Finding",
     "Guide",
     "Hyperspheres",
     "IncorrectSet",
+    "Judge",
     "Kernel",
     "KernelValues",
+    "Lesson",
     "MLPValues",
     "Memory",
     "Model",
@@ -64,21 +71,31 @@ __all__ = [
     "ObserveInfo",
     "Occupancy",
     "Outcome",
+    "Penalize",
     "ProcessRobot",
+    "Proposals",
     "Readings",
+    "Redirect",
     "RepeatCharge",
     "Replay",
     "Report",
+    "Reprice",
+    "Retry",
     "Robot",
     "RobotFault",
+    "Rule",
     "SearchResult",
     "Situation",
+    "Spheres",
     "Status",
     "Step",
+    "Targets",
+    "Threshold",
     "Trajectory",
     "Trial",
     "Values",
     "adaptive",
+    "chain",
     "check_model",
     "cmax",
     "cmaxpp",
@@ -90,6 +107,7 @@ __all__ = [
     "kernels",
     "load_memory",
     "on_host",
+    "planner",
     "q_learning",
     "rollout",
     "rollout_batch",

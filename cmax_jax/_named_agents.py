@@ -1,51 +1,100 @@
-"""The named agents. Each is a choice of parts for the one planner."""
+"""The planner with any parts, and the named agents, each of which is a short chain of rules."""
 
 import dataclasses
 import math
+from typing import TYPE_CHECKING, Any
 
 from cmax_jax._agents.adaptive import Adaptive
-from cmax_jax._agents.agent import Agent
+from cmax_jax._agents.agent import Agent, core_of
 from cmax_jax._agents.algorithm2_planner import Planner
 from cmax_jax._agents.algorithm3_replay import Replay
-from cmax_jax._agents.history import History
-from cmax_jax._agents.parts import Inference, Response, ValueStore
+from cmax_jax._agents.chain import chain
 from cmax_jax._agents.plan_keeper import PlanKeeper
+from cmax_jax._agents.protocols import Judge, Rule, Values
 from cmax_jax._agents.q_learning import QLearner, QValues
 from cmax_jax._arrays import checks
 from cmax_jax._arrays.types import Scalar
-from cmax_jax._parts.barriers import Avoid, Barriers
-from cmax_jax._parts.cell_values import CellValues
+from cmax_jax._parts.barriers import Barriers
 from cmax_jax._parts.corrections import NeighborCorrection, NetworkCorrection
 from cmax_jax._parts.guide import Guide
-from cmax_jax._parts.incorrect import ExactSet, Hyperspheres, NotedSet
-from cmax_jax._parts.kernel_values import KernelValues
+from cmax_jax._parts.incorrect import ExactSet, Hyperspheres, Spheres
+from cmax_jax._parts.judges import Exact, Noise, Threshold
 from cmax_jax._parts.mlp_values import MLPValues
-from cmax_jax._parts.noise import Noise
-from cmax_jax._parts.occupancy import Occupancy
-from cmax_jax._parts.own import (
-    Belief,
-    IncorrectSet,
-    OwnBelief,
-    OwnSet,
-    OwnValues,
-    Values,
-    check_protocol,
-)
 from cmax_jax._parts.q_values import NetworkQ, TableQ
 from cmax_jax._parts.repeat_charge import RepeatCharge
 from cmax_jax._parts.responses import Penalize, Redirect, Reprice
+from cmax_jax._parts.retry import Retry
 from cmax_jax._parts.table_values import TableValues
 from cmax_jax._search.budget import Budget
 from cmax_jax._search.cache import Successors
 from cmax_jax._search.model import CheckedModel, Model
 
-MAX_PENALTY = 1e12
-"""Two float32 hold 48 bits, which leaves room for unit costs beside hundreds of these."""
+if TYPE_CHECKING:
+    from cmax_jax._compat.own_parts import Belief, IncorrectSet, PlainValues
+
 MAX_CAPACITY = 2**28
 DEFAULT_CAPACITY = 2**16
 
-ValueKind = MLPValues | KernelValues | CellValues | Values
-SetKind = Hyperspheres | IncorrectSet
+
+def planner(
+    model: Model,
+    *rules: Rule | None,
+    judge: Judge | None = None,
+    values: Values | None = None,
+    expansions: int = 5,
+    width: int = 1,
+    weight: Scalar = 1.0,
+    replay: Replay | None = None,
+    capacity: int = DEFAULT_CAPACITY,
+    cache: int = 0,
+    give_up_above: Scalar = math.inf,
+    keep_plan: bool = False,
+    fall_back_after: int = 0,
+    make_room: bool = False,
+) -> Agent:
+    """An agent that searches a few moves ahead, makes one, and lets its parts learn from it.
+
+    Args:
+        model: What the planner believes.
+        rules: What follows from wrong moves. They are chained in this order.
+        judge: Says which moves are wrong. If omitted, any that does not end exactly as predicted.
+        values: The cost-to-go. An exact table if omitted.
+        expansions: K, the most states that a search expands.
+        width: How many nodes are popped and expanded in one round. A search has K / width rounds,
+            and looks no further ahead than that. Width 1 is Algorithm 1 exactly.
+        weight: Multiplies the model's heuristic. Above 1 the search is greedier.
+        replay: Further updates of the values after each move.
+        capacity: The most states in each hashed table. Dense tables ignore it.
+            The list of wrong moves gets a 64th of it, but at least 1,024 rows.
+        cache: How many states' successors to remember. Worth it when `model.step` is expensive.
+        give_up_above: Report `NO_PATH` once the best plan's value exceeds this. Otherwise a search
+            only proves a goal unreachable when K covers all the reachable states.
+        keep_plan: Follow a plan that reaches the goal until a move proves wrong, instead of
+            searching at every step. Much faster for a large K; equally good paths may differ.
+        fall_back_after: After so many moves without arriving, the weight, guides, spheres and
+            surcharges count half. After three times as many they count a quarter, and after seven
+            times the agent is the paper's exact one. Never, if 0.
+        make_room: A store that is full drops what is old, instead of ending with `MEMORY_FULL`.
+    """
+    checked = CheckedModel(model)
+    budget = Budget.checked(checked, expansions, width)
+    _check_sizes(capacity, cache)
+    checks.check_number("weight", weight)
+    checks.check_number("give_up_above", give_up_above, infinite=True)
+    checks.check_count("fall_back_after", fall_back_after, least=0)
+    checks.check_instance("judge", judge, Judge, type(None))
+    checks.check_instance("values", values, Values, type(None))
+    checks.check_instance("replay", replay, Replay, type(None))
+    values = values or TableValues()
+    if values.needs_replay and replay is None:
+        raise ValueError(f"values={type(values).__name__} learns from replay: pass replay=Replay()")
+    if replay is not None and replay.achieved_goal and not values.sees_goal:
+        raise ValueError("replay with hindsight goals needs values that see the goal: MLPValues")
+    parts = judge or Exact(checked), chain(*rules), values, replay, Successors(cache)
+    policy = Planner(
+        checked, *parts, *budget, weight, give_up_above, int(fall_back_after), bool(make_room)
+    )
+    return Agent(PlanKeeper(policy) if keep_plan else policy, capacity)
 
 
 def cmax(
@@ -53,8 +102,9 @@ def cmax(
     expansions: int = 5,
     penalty: Scalar = 1e9,
     *,
-    incorrect: SetKind | None = None,
-    values: ValueKind | None = None,
+    retry: bool = False,
+    incorrect: "Hyperspheres | IncorrectSet | None" = None,
+    values: "Values | PlainValues | None" = None,
     replay: Replay | None = None,
     capacity: int = DEFAULT_CAPACITY,
     cache: int = 0,
@@ -64,62 +114,43 @@ def cmax(
     width: int = 1,
     repeat_charge: RepeatCharge | None = None,
     noise: Noise | None = None,
-    belief: Occupancy | Belief | None = None,
+    belief: "Rule | Belief | None" = None,
     guide: Guide | None = None,
 ) -> Agent:
     """CMAX: plans with the model, and makes each move that the model got wrong expensive.
 
     As it stands this is Algorithm 2. With `incorrect`, `values` and `replay` it is Algorithm 3.
+    The arguments that are not listed here are those of `planner`.
 
     Args:
-        model: What the planner believes.
-        expansions: K, the most states that a search expands.
-        penalty: The cost of a move known to be wrong, at most 1e12. It should exceed the cost of
-            any path. `inf` forbids such moves.
-        incorrect: The set of wrong moves: `Hyperspheres`, or your own `IncorrectSet`. An exact
-            set if omitted.
-        values: The cost-to-go: one of the library's, or your own `Values`. An exact table if
-            omitted.
-        replay: Further updates of the values after each move.
-        capacity: The most states in each hashed table. Dense tables ignore it.
-            Moves that failed get a 64th of it, but at least 1,024 states.
-        cache: How many states' successors to remember. Worth it when `model.step` is expensive.
-        give_up_above: Report `NO_PATH` once the best plan's value exceeds this. Otherwise a search
-            only proves a goal unreachable when K covers all the reachable states.
-        keep_plan: Follow a plan that reaches the goal until a move proves wrong, instead of
-            searching at every step. Much faster for a large K; equally good paths may differ.
+        penalty: The cost of a move known to be wrong, as for `Penalize`.
+        retry: For a world that changes. A wrong move is tried again in time, and forgiven if it
+            then works, as `Retry` describes. A memory that is full then makes room.
+        incorrect: `Hyperspheres`, for states that do not recur exactly.
         barriers: Also charges for moves towards the places where a body was blocked.
-        width: How many nodes are popped and expanded in one round. A search has K / width rounds,
-            and looks no further ahead than that. Width 1 is Algorithm 1 exactly.
         repeat_charge: Also charges for making a move again within one task.
         noise: Excuses errors of the size that the robot usually shows.
-        belief: Also charges for moves that earlier ones, right and wrong, speak against:
-            `Occupancy`, or your own `Belief`.
+        belief: A further rule, such as `Occupancy`, that comes before the penalty.
         guide: A heuristic that is worked out again after each wrong move.
     """
     checks.check_instance("noise", noise, Noise, type(None))
     checks.check_instance("guide", guide, Guide, type(None))
     checks.check_instance("barriers", barriers, Barriers, type(None))
-    penalize = _penalize(penalty, incorrect, capacity)
-    response: Response = Avoid(penalize, barriers) if barriers else penalize
-    planner = _planner(
-        model,
-        expansions,
-        width,
+    if belief is not None and not isinstance(belief, Rule):
+        belief = _own_parts().adapted_belief(belief)
+    judge, wrong = _judge_and_set(model, incorrect)
+    judge = dataclasses.replace(noise, floor=noise.floor or judge) if noise else judge
+    # Dense tables are never full, and a check for that would slow them down.
+    room = retry and bool(incorrect or values or barriers or not model.num_states)
+    values = dataclasses.replace(guide, values=_values(values) or guide.values) if guide else values
+    rules = (
         repeat_charge,
-        response,
-        values,
-        replay,
-        capacity,
-        cache,
-        give_up_above,
+        belief,
+        (Retry if retry else Penalize)(penalty, incorrect=wrong),
+        barriers,
     )
-    planner = dataclasses.replace(planner, noise=noise, belief=_inference(belief), guide=guide)
-    if barriers:
-        planner = dataclasses.replace(planner, find_barriers=Avoid.centres)
-    if belief is not None or guide:
-        planner = dataclasses.replace(planner, dearest_whole_edge=math.inf)
-    return Agent(PlanKeeper(planner) if keep_plan else planner, capacity)
+    search = expansions, width, replay, capacity, cache, give_up_above, keep_plan, room
+    return _named(model, rules, judge, values, *search)
 
 
 def rtaa(
@@ -127,7 +158,7 @@ def rtaa(
     expansions: int = 5,
     *,
     correction: NeighborCorrection | NetworkCorrection | None = None,
-    values: ValueKind | None = None,
+    values: "Values | PlainValues | None" = None,
     replay: Replay | None = None,
     capacity: int = DEFAULT_CAPACITY,
     cache: int = 0,
@@ -141,31 +172,19 @@ def rtaa(
     `correction` generalises them; if it is omitted, each is stored exactly. The other arguments
     are those of `cmax`.
     """
-    checks.check_instance(
-        "correction", correction, NeighborCorrection, NetworkCorrection, type(None)
-    )
-    response: Response = correction or Redirect(ExactSet(capacity))
-    planner = _planner(
-        model,
-        expansions,
-        width,
-        repeat_charge,
-        response,
-        values,
-        replay,
-        capacity,
-        cache,
-        give_up_above,
-    )
-    return Agent(PlanKeeper(planner) if keep_plan else planner, capacity)
+    kinds = NeighborCorrection, NetworkCorrection, type(None)
+    checks.check_instance("correction", correction, *kinds)
+    judge = Threshold(correction.threshold, correction.error) if correction else None
+    search = expansions, width, replay, capacity, cache, give_up_above, keep_plan
+    return _named(model, (repeat_charge, correction or Redirect()), judge, values, *search)
 
 
 def cmaxpp(
     model: Model,
     expansions: int = 5,
     *,
-    incorrect: SetKind | None = None,
-    values: ValueKind | None = None,
+    incorrect: "Hyperspheres | IncorrectSet | None" = None,
+    values: "Values | PlainValues | None" = None,
     replay: Replay | None = None,
     capacity: int = DEFAULT_CAPACITY,
     cache: int = 0,
@@ -177,11 +196,9 @@ def cmaxpp(
     To repeat a task, call `act` from the start state with the old memory. The arguments are those
     of `cmax`.
     """
-    response = Reprice(_incorrect_set(incorrect, capacity))
-    planner = _planner(
-        model, expansions, width, repeat_charge, response, values, replay, capacity, cache, math.inf
-    )
-    return Agent(planner, capacity)
+    judge, wrong = _judge_and_set(model, incorrect)
+    search = expansions, width, replay, capacity, cache
+    return _named(model, (repeat_charge, Reprice(incorrect=wrong)), judge, values, *search)
 
 
 def adaptive(
@@ -191,8 +208,8 @@ def adaptive(
     *,
     slack: Scalar = 4.0,
     decay: Scalar = 0.5,
-    incorrect: SetKind | None = None,
-    values: ValueKind | None = None,
+    incorrect: "Hyperspheres | IncorrectSet | None" = None,
+    values: "Values | PlainValues | None" = None,
     replay: Replay | None = None,
     capacity: int = DEFAULT_CAPACITY,
     cache: int = 0,
@@ -206,13 +223,11 @@ def adaptive(
     """
     checks.check_number("slack", slack, zero=True)
     checks.check_number("decay", decay, zero=True, most=1)
-    response = _penalize(penalty, incorrect, capacity)
-    cautious = _planner(
-        model, expansions, width, repeat_charge, response, values, replay, capacity, cache, math.inf
-    )
-    bold = dataclasses.replace(
-        cautious, response=Reprice(response.incorrect), dearest_whole_edge=math.inf
-    )
+    judge, wrong = _judge_and_set(model, incorrect)
+    rules = repeat_charge, Penalize(penalty, incorrect=wrong)
+    search = expansions, width, replay, capacity, cache
+    cautious: Any = core_of(_named(model, rules, judge, values, *search)).policy
+    bold = dataclasses.replace(cautious, rules=chain(repeat_charge, Reprice(incorrect=wrong)))
     return Agent(Adaptive(cautious, bold, slack, decay), capacity)
 
 
@@ -239,12 +254,15 @@ def q_learning(
         capacity: The most states in a hashed table.
         cache: How many states' successors to remember.
     """
+    checks.check_instance("model", model, Model)
     checks.check_number("epsilon", epsilon, zero=True, most=1)
     checks.check_number("polyak", polyak, zero=True, most=1)
     checks.check_number("threshold", threshold, zero=True)
     _check_sizes(capacity, cache)
     checks.check_instance("values", values, MLPValues, type(None))
     checks.check_instance("replay", replay, Replay if values else type(None))
+    if model.proposals:
+        raise ValueError("q_learning needs a fixed set of actions, but the model has proposals")
     store: QValues = NetworkQ(values, replay, polyak) if values and replay else TableQ(capacity)
     return Agent(
         QLearner(CheckedModel(model), store, epsilon, threshold, Successors(cache)), capacity
@@ -256,72 +274,33 @@ def _check_sizes(capacity: int, cache: int) -> None:
     checks.check_count("cache", cache, least=0, most=MAX_CAPACITY)
 
 
-def _incorrect_set(incorrect: SetKind | None, capacity: int) -> NotedSet:
-    if incorrect is None or isinstance(incorrect, Hyperspheres):
-        return incorrect or ExactSet(capacity)
-    check_protocol("incorrect", incorrect, IncorrectSet, Hyperspheres)
-    checks.check_count("capacity", capacity)
-    return OwnSet(incorrect, History.room(capacity))
+def _named(
+    model: Model, rules: tuple[Rule | None, ...], judge: Judge | None, values: Any, *search: Any
+) -> Agent:
+    """`search` has the first few of the keywords below, in that order."""
+    checks.check_instance("repeat_charge", rules[0], RepeatCharge, type(None))
+    names = "expansions width replay capacity cache give_up_above keep_plan make_room".split()
+    settings = dict(zip(names, search, strict=False))
+    return planner(model, *rules, judge=judge, values=_values(values), **settings)
 
 
-def _value_store(values: ValueKind | None, capacity: int) -> ValueStore:
-    if values is None or isinstance(values, MLPValues | KernelValues | CellValues):
-        return values or TableValues(capacity)
-    check_protocol("values", values, Values, CellValues, KernelValues, MLPValues)
-    return OwnValues(values)
+def _judge_and_set(model: Model, incorrect: Any) -> tuple[Judge, ExactSet]:
+    if incorrect is None:
+        return Exact(CheckedModel(model)), ExactSet()
+    if not isinstance(incorrect, Hyperspheres):
+        return _own_parts().adapted_set(incorrect)
+    spheres = Spheres(radius=incorrect.radius, metric=incorrect.metric, capacity=incorrect.capacity)
+    return Threshold(incorrect.threshold, spheres.distance), spheres
 
 
-def _inference(belief: Occupancy | Belief | None) -> Inference | None:
-    if belief is None or isinstance(belief, Occupancy):
-        return belief
-    check_protocol("belief", belief, Belief, Occupancy)
-    return OwnBelief(belief)
+def _values(values: Any) -> Values | None:
+    is_plain = hasattr(values, "read") and hasattr(values, "update")
+    if values is None or (isinstance(values, Values) and not is_plain):
+        return values
+    return _own_parts().adapted_values(values)
 
 
-def _penalize(penalty: Scalar, incorrect: SetKind | None, capacity: int) -> Penalize:
-    checks.check_number("penalty", penalty, infinite=True, most=MAX_PENALTY)
-    return Penalize(_incorrect_set(incorrect, capacity), penalty)
+def _own_parts() -> Any:
+    from cmax_jax._compat import own_parts
 
-
-def _planner(
-    model: Model,
-    expansions: int,
-    width: int,
-    repeat_charge: RepeatCharge | None,
-    response: Response,
-    values: ValueKind | None,
-    replay: Replay | None,
-    capacity: int,
-    cache: int,
-    give_up_above: Scalar,
-) -> Planner:
-    checked = CheckedModel(model)
-    budget = Budget.checked(checked, expansions, width)
-    checks.check_instance("repeat_charge", repeat_charge, RepeatCharge, type(None))
-    _check_sizes(capacity, cache)
-    checks.check_number("give_up_above", give_up_above, infinite=True)
-    store = _value_store(values, capacity)
-    checks.check_instance("replay", replay, Replay, type(None))
-    if not store.is_table and replay is None:
-        raise ValueError(f"values={type(values).__name__} learns from replay: pass replay=Replay()")
-    if replay is not None and replay.achieved_goal and not isinstance(store, MLPValues | OwnValues):
-        raise ValueError("replay with hindsight goals needs values that see the goal: MLPValues")
-    return Planner(
-        model=checked,
-        expansions=budget.expansions,
-        values=store,
-        response=response,
-        replay=replay,
-        successors=Successors(cache),
-        give_up_above=give_up_above,
-        width=budget.width,
-        habits=repeat_charge,
-        dearest_whole_edge=math.inf if values is not None or repeat_charge else _dearest(response),
-    )
-
-
-def _dearest(response: Response) -> float:
-    """The most that a response makes a unit edge cost, if that is known to be a whole number."""
-    if isinstance(response, Penalize) and isinstance(response.penalty, int | float):
-        return response.penalty if float(response.penalty).is_integer() else math.inf
-    return 1 if isinstance(response, Redirect) else math.inf
+    return own_parts

@@ -10,11 +10,13 @@ from cmax_jax._agents.algorithm2_planner import Learnt, Planner
 from cmax_jax._agents.history import Move, Verdicts
 from cmax_jax._agents.policy import ActInfo, Context, ObserveInfo
 from cmax_jax._arrays import trees
+from cmax_jax._arrays.names import saved_as
 from cmax_jax._arrays.types import Scalar, State
 from cmax_jax._search.model import CheckedModel
 from cmax_jax._search.status import Status, first_status
 
 
+@saved_as("cautious", "bold", "slack")
 class Both(NamedTuple):
     """What the two planners know, and the present β."""
 
@@ -31,6 +33,7 @@ class Adaptive:
     bold: Planner
     slack: Scalar
     decay: Scalar
+    make_room = forgives = False
 
     @property
     def model(self) -> CheckedModel:
@@ -87,9 +90,9 @@ class Adaptive:
         bold = self.bold.retarget(known.bold, context, start, news)
         return Both(cautious, bold, jnp.asarray(self.slack, float))
 
-    def is_wrong(self, known: Both, state: State) -> jax.Array:
+    def is_wrong(self, known: Both, context: Context, state: State) -> jax.Array:
         """Both have seen the same moves."""
-        return self.cautious.is_wrong(known.cautious, state)
+        return self.cautious.is_wrong(known.cautious, context, state)
 
     def value(self, known: Both, context: Context, state: State) -> jax.Array:
         """That of the planner whose values it would trust."""

@@ -37,6 +37,8 @@ class Agent:
         self._act = _entry(core, _act)
         self._observe = _entry(core, _observe)
         self._retarget = _entry(core, _retarget)
+        self._listed = _entry(core, _listed)
+        self._forget = _entry(core, _forget)
         self._is_wrong = _entry(core, _is_wrong)
         self._value = _entry(core, _value)
 
@@ -75,8 +77,9 @@ class Agent:
         `failed` says that the move ended the episode badly. It then counts as wrong, whatever
         `next_state` is, and is never taken from that state again.
         """
-        if isinstance(action, int) and not -1 <= action < self.model.num_actions:
-            raise ValueError(f"action must be below {self.model.num_actions}, got {action}")
+        count = self._core.model.num_actions
+        if isinstance(action, int) and not -1 <= action < count:
+            raise ValueError(f"action must be below {count}, got {action}")
         move = Move(
             trees.as_arrays("state", state),
             trees.conform("action", action, jax.ShapeDtypeStruct((), jnp.int32), "an action"),
@@ -95,8 +98,36 @@ class Agent:
         changed = () if params is _SAME else (trees.as_arrays("params", params),)
         return self._retarget(check_kind(memory), trees.as_arrays("goal", goal), *changed)
 
+    def forget(
+        self,
+        memory: Memory,
+        *,
+        where: Callable[[State], ArrayLike] | None = None,
+        older_than: ArrayLike | None = None,
+    ) -> Memory:
+        """The memory without some of its wrong moves, or without all of them if none are named.
+
+        The rules learn again from the wrong moves that are left, and the values start afresh.
+        A move that ended an episode is never forgotten.
+
+        Args:
+            memory: What the agent knows.
+            where: `(state) -> bool`, a region. Only moves that began in it or aimed at it go.
+            older_than: Only those go that at least so many moves have followed.
+        """
+        moves, ages = self._listed(check_kind(memory))
+        unwanted = jnp.ones(ages.shape, bool)
+        if where is not None:
+            checks.check_function("where", where)
+            inside = jax.vmap(lambda s: checks.checked_scalar("where's result", where(s), bool))
+            unwanted = inside(moves.state) | inside(moves.predicted)
+        if older_than is not None:
+            checks.check_number("older_than", older_than, zero=True)
+            unwanted &= ages.astype(float) >= jnp.asarray(older_than, float)
+        return self._forget(memory, moves, unwanted)
+
     def is_wrong(self, memory: Memory, state: State) -> jax.Array:
-        """`bool[A]`: which moves from `state` are known to be wrong, or to fail."""
+        """`bool[A]`: which fixed actions from `state` are known to be wrong, or to fail."""
         return self._is_wrong(check_kind(memory), trees.as_arrays("state", state))
 
     def value(self, memory: Memory, state: State) -> jax.Array:
@@ -156,6 +187,23 @@ def _retarget(core: Core, memory: Memory, goal: PyTree, *params: PyTree) -> Memo
         memory = memory._replace(params=trees.conform("params", new, memory.params, "the memory's"))
     retarget = functools.partial(core.retarget, new_params=bool(params))
     return meshes.varying_like(_with_task(sealed(retarget, memory), memory), None)
+
+
+def _listed(core: Core, memory: Memory) -> tuple[Move, jax.Array]:
+    def listed(memory: Memory) -> tuple[Move, jax.Array]:
+        history = memory.history
+        assert history is not None
+        return history.predicted(core.model, memory.params), memory.steps - 1 - history.times
+
+    return sealed(listed, memory)
+
+
+def _forget(core: Core, memory: Memory, moves: Move, unwanted: jax.Array) -> Memory:
+    def forget(memory: Memory, *choice: Any) -> Memory:
+        assert memory.history is not None
+        return core.rebuild(memory, *memory.history.without(*choice))
+
+    return meshes.varying_like(_with_task(sealed(forget, memory, moves, unwanted), memory), None)
 
 
 def _is_wrong(core: Core, memory: Memory, state: State) -> jax.Array:

@@ -9,11 +9,13 @@ import jax.numpy as jnp
 
 from cmax_jax._agents.policy import Context
 from cmax_jax._arrays import checks, meshes, trees
+from cmax_jax._arrays.names import saved_as
 from cmax_jax._arrays.types import PyTree, Scalar, State
 
 Carry = TypeVar("Carry")
 
 
+@saved_as("items", "added")
 class Buffer(NamedTuple):
     """A ring of the latest items."""
 

@@ -7,7 +7,7 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 
-from cmax_jax._agents.history import History, Move
+from cmax_jax._agents.history import History, Move, Verdicts
 from cmax_jax._agents.policy import ActInfo, Context, Memory, ObserveInfo, Policy
 from cmax_jax._arrays import meshes, trees
 from cmax_jax._arrays.lanes import update_if_any
@@ -34,12 +34,14 @@ class Core:
             raise TypeError(f"key must be one key from jax.random.key: {error}") from error
         check_task(self.model, start, goal, params)
         memory = Memory(seed, jnp.int32(0), start, goal, params, None)
-        learnt = trees.as_arrays("memory", self.policy.init(_context(memory, 0, True), start))
+        learnt = trees.as_arrays("memory", self.policy.init(self._context(memory, 0, True), start))
         history = History.empty(self.model, start, self._capacity)
         return meshes.varying_like(memory._replace(learnt=learnt, history=history), None)
 
     def _act(self, memory: Memory, state: State, active: Flag) -> tuple[jax.Array, Memory, ActInfo]:
-        action, learnt, info = self.policy.act(memory.learnt, _context(memory, 1, active), state)
+        action, learnt, info = self.policy.act(
+            memory.learnt, self._context(memory, 1, active), state
+        )
         action = jnp.where(active & (info.status == Status.RUNNING), action, -1)
         return action, memory._replace(learnt=learnt), info
 
@@ -57,11 +59,13 @@ class Core:
         history, full, failed = memory.history, jnp.bool_(False), active & move.failed
         if history is not None:
             history, full = history.with_failure(model, move, failed)
-        context = _context(memory, 2, active)._replace(history=history)
+        context = self._context(memory, 2, active)._replace(history=history)
         learnt, info = self.policy.observe(memory.learnt, context, move)
         wrong = info.wrong & active
         if history is not None:
-            history = history.with_wrong(model, move, wrong)
+            move = move._replace(predicted=info.predicted)
+            forgiven = active & ~wrong if self.policy.forgives else False
+            history = history.with_outcome(model, move, memory.steps, wrong, forgiven)
         status = first_status(
             (~finite, Status.NON_FINITE),
             (active & (info.status != Status.RUNNING), info.status),
@@ -71,16 +75,24 @@ class Core:
         )
         steps = memory.steps + active.astype(jnp.int32)
         memory = memory._replace(steps=steps, learnt=learnt, history=history)
-        return memory, dataclasses.replace(info, status=status, wrong=wrong)
+        return memory, dataclasses.replace(
+            info, status=status, wrong=wrong, made_room=active & info.made_room
+        )
 
     def retarget(self, memory: Memory, new_params: bool) -> Memory:
         """Drops what was learnt for another goal, or with other params, than the memory has now."""
-        news = None
-        if new_params:
-            assert memory.history is not None
-            history, news = memory.history.judged(self.model, memory.params, self.policy.differ)
-            memory = memory._replace(history=history)
-        learnt = self.policy.retarget(memory.learnt, _context(memory, 0, True), memory.start, news)
+        if not new_params:
+            return self.rebuild(memory, memory.history, None)
+        assert memory.history is not None
+        judged = memory.history.judged(self.model, memory.params, self.policy.differ)
+        return self.rebuild(memory, *judged)
+
+    def rebuild(self, memory: Memory, history: History | None, news: Verdicts | None) -> Memory:
+        """Starts the values afresh, and with `news` the rules too, from its wrong moves."""
+        memory = memory._replace(history=history)
+        learnt = self.policy.retarget(
+            memory.learnt, self._context(memory, 0, True), memory.start, news
+        )
         return meshes.varying_like(memory._replace(learnt=trees.as_arrays("memory", learnt)), None)
 
     def resume(self, memory: Memory, goal: PyTree, params: PyTree) -> Memory:
@@ -107,14 +119,15 @@ class Core:
         """`bool[A]`: what the parts hold to be wrong, and what was seen to be."""
         assert memory.history is not None
         seen = memory.history.was_wrong(self.model, state)
-        return seen | self.policy.is_wrong(memory.learnt, state)
+        held = self.policy.is_wrong(memory.learnt, self._context(memory, 1, True), state)
+        return (seen | held)[: self.model.num_fixed]
 
     def value(self, memory: Memory, state: State) -> jax.Array:
         """The cost-to-go."""
-        return self.policy.value(memory.learnt, _context(memory, 1, True), state)
+        return self.policy.value(memory.learnt, self._context(memory, 1, True), state)
 
-
-def _context(memory: Memory, stream: int, active: Flag) -> Context:
-    key = jax.random.wrap_key_data(memory.seed, impl="threefry2x32")
-    key = jax.random.fold_in(key, 3 * memory.steps + stream)
-    return Context(key, memory.goal, memory.params, jnp.asarray(active, bool), memory.history)
+    def _context(self, memory: Memory, stream: int, active: Flag) -> Context:
+        key = jax.random.wrap_key_data(memory.seed, impl="threefry2x32")
+        key = jax.random.fold_in(key, 3 * memory.steps + stream)
+        task = memory.goal, memory.params, jnp.asarray(active, bool)
+        return Context(self.model, key, *task, self._capacity, self.policy.differ, memory.history)

@@ -8,11 +8,13 @@ import jax.numpy as jnp
 
 from cmax_jax._arrays import hashing, trees
 from cmax_jax._arrays.lanes import map_where, write_if_any
+from cmax_jax._arrays.names import saved_as
 from cmax_jax._arrays.table import Table
 from cmax_jax._arrays.types import Flag, PyTree, State
 from cmax_jax._search.model import CheckedModel
 
 
+@saved_as("state", "action", "next_state", "predicted", "failed")
 class Move(NamedTuple):
     """An executed transition."""
 
@@ -24,22 +26,25 @@ class Move(NamedTuple):
 
 
 class Verdicts(NamedTuple):
-    """The wrong moves so far, beside what new params predict for them."""
+    """The wrong moves so far, beside what the present params predict for them."""
 
     moves: Move  # [room]
     wrong: jax.Array  # bool[room]: still so
     size: jax.Array
     complete: jax.Array
+    new_params: bool = True  # otherwise the user has asked to forget the rest
 
 
+@saved_as("failures", "moves", "hashes", "wrong", "times", "size", "complete")
 class History(NamedTuple):
-    """Failures are never dropped. The list of wrong moves may overflow, and then says so."""
+    """Failures are never dropped. A full list of wrong moves drops its oldest, and says so."""
 
     failures: Table  # bool[A] for each state
     moves: Move  # [room]
     hashes: jax.Array  # int32[room]: of each one's state
     wrong: jax.Array  # bool[room]: under the present params
-    size: jax.Array
+    times: jax.Array  # int32[room]: how many moves came before each, or -1 for a vacant row
+    size: jax.Array  # no later row was ever used
     complete: jax.Array  # whether `moves` has every wrong move
 
     @staticmethod
@@ -55,8 +60,9 @@ class History(NamedTuple):
         room = min(room, states * model.num_actions)
         failures = Table.empty(key, jnp.zeros(model.num_actions, bool), None, states)
         zero, no = jnp.int32(0), jnp.bool_(False)
-        moves, hashes, wrong = trees.zeros((Move(start, zero, start, None, no), zero, no), room)
-        return History(failures, moves, hashes, wrong, zero, ~no)
+        move = Move(start, zero, start, start if model.proposals else None, no)
+        moves, hashes, wrong = trees.zeros((move, zero, no), room)
+        return History(failures, moves, hashes, wrong, hashes - 1, zero, ~no)
 
     def has_failed(self, model: CheckedModel, state: State) -> jax.Array:
         """`bool[A]`: which moves from this very state have ended an episode."""
@@ -77,35 +83,56 @@ class History(NamedTuple):
         failures, full = self.failures.write(*trees.repeat(entry, 1))
         return self._replace(failures=failures), full
 
-    def with_wrong(self, model: CheckedModel, move: Move, mask: jax.Array) -> "History":
-        """Lists a wrong move, in place of an earlier outcome of the same move."""
+    def with_outcome(
+        self, model: CheckedModel, move: Move, time: jax.Array, wrong: jax.Array, right: Flag
+    ) -> "History":
+        """Lists a `wrong` move in place of its earlier outcome, and strikes out a `right` one."""
         key, room = model.key(move.state), len(self.wrong)
         rows, hashed = jnp.arange(room, dtype=jnp.int32), hashing.hash_key(key)
+        move = move if model.proposals else move._replace(predicted=None)
 
-        def note(history: History) -> History:
-            alike = (history.hashes == hashed) & (history.moves.action == move.action)
-            row = jnp.where(alike & (rows < history.size), rows, room).min()
-            earlier = model.key(trees.take(history.moves.state, row))
-            row = jnp.where((row < room) & trees.same_key(earlier, key), row, history.size)
-            entry = move._replace(predicted=None), hashed, jnp.bool_(True)
-            moves, hashes, wrong = trees.put(history[1:4], row, entry, mask)
-            size = jnp.maximum(history.size, jnp.where(mask & (row < room), row + 1, 0))
-            complete = history.complete & ~(mask & (row == room))
-            return History(history.failures, moves, hashes, wrong, size, complete)
+        def note(old: History) -> History:
+            alike = (old.hashes == hashed) & (old.moves.action == move.action) & (old.times >= 0)
+            row = jnp.where(alike, rows, room).min()
+            earlier = model.key(trees.take(old.moves.state, row))
+            listed = (row < room) & trees.same_key(earlier, key)
+            oldest = old.times.min()
+            row = jnp.where(listed, row, jnp.where(old.times == oldest, rows, room).min())
+            entry = move, hashed, wrong, jnp.where(wrong, time, -1)
+            columns = trees.put(old[1:5], row, entry, wrong | (right & listed))
+            size = jnp.maximum(old.size, jnp.where(wrong, row + 1, 0))
+            complete = old.complete & ~(wrong & ~listed & (oldest >= 0))
+            return History(old.failures, *columns, size, complete)
 
-        return write_if_any(mask, note, self)
+        return write_if_any(wrong | right, note, self)
+
+    def predicted(self, model: CheckedModel, params: PyTree) -> Move:
+        """The listed moves, with what these params predict for them."""
+
+        def predict(params: PyTree, move: Move) -> State:
+            fixed = model.step(params, move.state, model.nearest_fixed(move.action))
+            if move.predicted is None:
+                return fixed
+            return trees.select(move.action < model.num_fixed, fixed, move.predicted)
+
+        return self.moves._replace(
+            predicted=map_where(predict, params, self.moves, self.times >= 0)
+        )
 
     def judged(
         self, model: CheckedModel, params: PyTree, differ: Callable[[State, State], jax.Array]
     ) -> tuple["History", Verdicts]:
         """Compares each listed move with what these params predict."""
-        used = jnp.arange(len(self.wrong), dtype=jnp.int32) < self.size
-        predicted = map_where(
-            lambda p, m: model.step(p, m.state, m.action), params, self.moves, used
-        )
-        right = jax.vmap(trees.is_finite)(predicted)
-        right &= ~jax.vmap(differ)(predicted, self.moves.next_state) & ~jnp.asarray(
-            self.moves.failed
-        )
-        moves, wrong = self.moves._replace(predicted=predicted), used & ~right
+        moves = self.predicted(model, params)
+        right = jax.vmap(trees.is_finite)(moves.predicted) & ~jnp.asarray(moves.failed)
+        right &= ~jax.vmap(differ)(moves.predicted, moves.next_state)
+        wrong = (self.times >= 0) & ~right
         return self._replace(wrong=wrong), Verdicts(moves, wrong, self.size, self.complete)
+
+    def without(self, moves: Move, unwanted: jax.Array) -> tuple["History", Verdicts]:
+        """Strikes out some of the `predicted` moves, unless they failed, and any not listed."""
+        kept, complete = ~unwanted | moves.failed, jnp.ones_like(self.complete)
+        history = self._replace(
+            wrong=self.wrong & kept, times=jnp.where(kept, self.times, -1), complete=complete
+        )
+        return history, Verdicts(moves, history.wrong, self.size, complete, new_params=False)

@@ -5,7 +5,7 @@ learnt. For a large K that repeated work is nearly all of a trial's time.
 """
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -15,12 +15,13 @@ from cmax_jax._agents.history import Move, Verdicts
 from cmax_jax._agents.policy import ActInfo, Context, ObserveInfo
 from cmax_jax._arrays import trees, wide
 from cmax_jax._arrays.lanes import update_if_any
+from cmax_jax._arrays.names import saved_as
 from cmax_jax._arrays.types import State
 from cmax_jax._search.closed_list import backtrack
-from cmax_jax._search.model import CheckedModel
 from cmax_jax._search.status import Status
 
 
+@saved_as("states", "actions", "values", "position", "usable")
 class Route(NamedTuple):
     """The latest plan, and how far along it the robot is."""
 
@@ -31,36 +32,32 @@ class Route(NamedTuple):
     usable: jax.Array  # how many of the actions may be taken without a new search
 
 
+@saved_as("", "route")
+class Kept(NamedTuple):
+    """What the planner knows, and its plan."""
+
+    learnt: Learnt
+    route: Route
+
+
 @dataclasses.dataclass(frozen=True, eq=False)
 class PlanKeeper:
     """A planner that searches only when it has no plan that reaches the goal."""
 
     planner: Planner
 
-    @property
-    def model(self) -> CheckedModel:
-        """The planner's model."""
-        return self.planner.model
+    def __getattr__(self, name: str) -> Any:
+        """The model, the judge and the settings are the planner's."""
+        return getattr(object.__getattribute__(self, "planner"), name)
 
-    @property
-    def work(self) -> int:
-        """That of a step that does search."""
-        return self.planner.work
-
-    def differ(self, a: State, b: State) -> jax.Array:
-        """Whether a prediction counts as wrong."""
-        return self.planner.differ(a, b)
-
-    def init(self, context: Context, start: State) -> tuple[Learnt, Route]:
+    def init(self, context: Context, start: State) -> Kept:
         """The planner's stores, and no plan."""
         length, zero = self.planner.expansions, jnp.int32(0)
         actions, values = jnp.zeros(length, jnp.int32), jnp.zeros(length, float)
         route = Route(trees.zeros(start, length + 1), actions, values, zero, zero)
-        return self.planner.init(context, start), route
+        return Kept(self.planner.init(context, start), route)
 
-    def act(
-        self, known: tuple[Learnt, Route], context: Context, state: State
-    ) -> tuple[jax.Array, tuple[Learnt, Route], ActInfo]:
+    def act(self, known: Kept, context: Context, state: State) -> tuple[jax.Array, Kept, ActInfo]:
         """The plan's next action, after a search if the robot is not on a usable plan."""
         learnt, route = known
         before = learnt.transitions.simulated
@@ -103,31 +100,29 @@ class PlanKeeper:
             context.active,
         )
         plan = trees.take(route.states, route.position + ahead)
+        if self.model.proposals:
+            predicted = trees.select(action < self.model.num_fixed, predicted, trees.take(plan, 0))
         info = ActInfo(status, value, plan, predicted, transitions.simulated - before)
-        return action, (learnt._replace(transitions=transitions), route), info
+        return action, Kept(learnt._replace(transitions=transitions), route), info
 
-    def observe(
-        self, known: tuple[Learnt, Route], context: Context, move: Move
-    ) -> tuple[tuple[Learnt, Route], ObserveInfo]:
+    def observe(self, known: Kept, context: Context, move: Move) -> tuple[Kept, ObserveInfo]:
         """Learns as the planner does. A wrong move discards the plan."""
-        learnt, info = self.planner.observe(known[0], context, move)
-        route = known[1]._replace(
-            position=known[1].position + context.active.astype(jnp.int32),
-            usable=jnp.where(info.wrong, 0, known[1].usable),
+        learnt, info = self.planner.observe(known.learnt, context, move)
+        route = known.route._replace(
+            position=known.route.position + context.active.astype(jnp.int32),
+            usable=jnp.where(info.wrong, 0, known.route.usable),
         )
-        return (learnt, route), info
+        return Kept(learnt, route), info
 
-    def retarget(
-        self, known: tuple[Learnt, Route], context: Context, start: State, news: Verdicts | None
-    ) -> tuple[Learnt, Route]:
+    def retarget(self, known: Kept, context: Context, start: State, news: Verdicts | None) -> Kept:
         """As the planner does, and discards the plan."""
-        route = jax.tree.map(jnp.zeros_like, known[1])
-        return self.planner.retarget(known[0], context, start, news), route
+        route = jax.tree.map(jnp.zeros_like, known.route)
+        return Kept(self.planner.retarget(known.learnt, context, start, news), route)
 
-    def is_wrong(self, known: tuple[Learnt, Route], state: State) -> jax.Array:
+    def is_wrong(self, known: Kept, context: Context, state: State) -> jax.Array:
         """As the planner has it."""
-        return self.planner.is_wrong(known[0], state)
+        return self.planner.is_wrong(known.learnt, context, state)
 
-    def value(self, known: tuple[Learnt, Route], context: Context, state: State) -> jax.Array:
+    def value(self, known: Kept, context: Context, state: State) -> jax.Array:
         """As the planner has it."""
-        return self.planner.value(known[0], context, state)
+        return self.planner.value(known.learnt, context, state)

@@ -1,33 +1,68 @@
 """What passes between an agent and the policy that decides for it."""
 
 import dataclasses
+import types
+from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
 
 import jax
 import jax.numpy as jnp
 
 from cmax_jax._agents.history import History, Move, Verdicts
-from cmax_jax._arrays.types import PyTree, State
+from cmax_jax._arrays.names import saved_as
+from cmax_jax._arrays.types import Flag, PyTree, Scalar, State
 from cmax_jax._search.model import CheckedModel
+
+NEVER_SAVED = {"never_saved": True}
+"""Marks a field that follows from the others."""
+SAVED_IF_CHANGED = {"saved_if_changed": True}
+"""Marks a setting that is newer than some saved memories, in which it had its default."""
 
 
 class Context(NamedTuple):
-    """What a policy is told on every call."""
+    """What a part is told on every call.
 
+    Attributes:
+        model: Has the model's functions, `num_actions` and `key(state)`, which identifies a state.
+        key: A random key, new for each move.
+        goal, params: The task's.
+        active: When false, nothing may be learnt.
+        capacity: The most states in a hashed table.
+        differ: The judge's `(predicted, reached) -> bool`.
+        trust: How far guesses count: 1, until an agent that has not arrived falls back towards 0.
+        make_room: Whether a full store is to drop what is old.
+        searching: Whether values are read by a search, and not by `Agent.value`.
+        findings: What the parts tell each other, by name.
+    """
+
+    model: CheckedModel
     key: jax.Array
     goal: PyTree
     params: PyTree
-    active: jax.Array  # when false, nothing may be learnt
+    active: jax.Array
+    capacity: int
+    differ: Callable[[State, State], jax.Array]
     history: History | None = None
+    trust: Scalar = 1.0
+    make_room: bool = False
+    searching: bool = True
+    findings: Mapping[str, PyTree] = types.MappingProxyType({})
 
-    def costs(self, model: CheckedModel, state: State) -> jax.Array:
-        """The model's cost of each action, except that one which has failed is not available."""
-        costs = model.each_action(model.cost, self.params, state)
+    def without_failures(self, state: State, costs: jax.Array) -> jax.Array:
+        """The costs of a state's actions, except that one which has failed is not available."""
         if self.history is None:
             return costs
-        return jnp.where(self.history.has_failed(model, state), jnp.inf, costs)
+        return jnp.where(self.history.has_failed(self.model, state), jnp.inf, costs)
+
+    def faded(self, guess: Scalar, exact: Scalar = 0.0) -> Scalar:
+        """The guess while it is trusted, and then step by step the exact value."""
+        if isinstance(self.trust, float):  # this agent never falls back
+            return guess
+        between = self.trust * guess + (1 - self.trust) * exact
+        return jnp.where(self.trust == 1, guess, jnp.where(self.trust == 0, exact, between))
 
 
+@saved_as("seed", "steps", "start", "goal", "params", "learnt", "history")
 class Memory(NamedTuple):
     """All that an agent knows: a pytree of arrays whose shapes and dtypes never change."""
 
@@ -70,12 +105,14 @@ class ObserveInfo:
         wrong: Whether the move failed, or ended somewhere other than the model said.
         predicted: Where the model said that it would end.
         simulated: How many transitions the model computed.
+        made_room: Whether the memory was full, and has dropped something that it had learnt.
     """
 
     status: jax.Array
     wrong: jax.Array
     predicted: State
     simulated: jax.Array
+    made_room: Flag = False
 
 
 class Policy(Protocol):
@@ -88,6 +125,14 @@ class Policy(Protocol):
     @property
     def work(self) -> int:
         """Roughly how many successors it weighs in one step."""
+
+    @property
+    def make_room(self) -> bool:
+        """Whether a full store drops what is old, instead of ending the trial."""
+
+    @property
+    def forgives(self) -> bool:
+        """Whether a wrong move stops being one once it has worked."""
 
     def differ(self, a: State, b: State) -> jax.Array:
         """Whether two states are far enough apart for a prediction to count as wrong."""
@@ -102,9 +147,9 @@ class Policy(Protocol):
         """Learns from a move."""
 
     def retarget(self, learnt: Any, context: Context, start: State, news: Verdicts | None) -> Any:
-        """What still holds for the context's goal. `news` comes with new params."""
+        """What still holds for the context's goal. `news` comes with new params or `forget`."""
 
-    def is_wrong(self, learnt: Any, state: State) -> jax.Array:
+    def is_wrong(self, learnt: Any, context: Context, state: State) -> jax.Array:
         """`bool[A]`: which moves its parts hold to be wrong."""
 
     def value(self, learnt: Any, context: Context, state: State) -> jax.Array:

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 from cmax_jax._agents.history import Move, Verdicts
 from cmax_jax._agents.policy import ActInfo, Context, ObserveInfo
 from cmax_jax._arrays import trees
+from cmax_jax._arrays.names import saved_as
 from cmax_jax._arrays.types import PyTree, Scalar, State
 from cmax_jax._search.cache import Successors, Transitions
 from cmax_jax._search.model import CheckedModel
 from cmax_jax._search.status import Status, first_status
 
 
+@saved_as("state", "successors", "costs")
 class Options(NamedTuple):
     """A state, and what the model says of its A moves."""
 
@@ -23,12 +25,21 @@ class Options(NamedTuple):
     costs: jax.Array
 
 
+@saved_as("before", "action", "after")
 class Experience(NamedTuple):
     """An executed move, with all that an update needs from the model."""
 
     before: Options
     action: jax.Array
     after: Options
+
+
+@saved_as("values", "transitions")
+class Known(NamedTuple):
+    """The Q-values and the cache."""
+
+    values: PyTree
+    transitions: Transitions
 
 
 class QValues(Protocol):
@@ -59,6 +70,7 @@ class QLearner:
     epsilon: Scalar
     threshold: Scalar
     successors: Successors
+    make_room = forgives = False
 
     @property
     def work(self) -> int:
@@ -69,12 +81,12 @@ class QLearner:
         """Whether a prediction counts as wrong."""
         return jnp.linalg.norm(trees.flatten(a) - trees.flatten(b)) > self.threshold
 
-    def init(self, context: Context, start: State) -> tuple[PyTree, Transitions]:
+    def init(self, context: Context, start: State) -> Known:
         """The initial Q-values, and an empty cache."""
         count = self.model.num_actions
         options = Options(start, trees.repeat(start, count), jnp.zeros(count, float))
         store = self.values.init(self.model, context, Experience(options, jnp.int32(0), options))
-        return store, self.successors.init(self.model, start)
+        return Known(store, self.successors.init(self.model, start))
 
     def act(self, known: Any, context: Context, state: State) -> tuple[jax.Array, Any, ActInfo]:
         """The best action, or with probability ε any available one."""
@@ -93,7 +105,7 @@ class QLearner:
         predicted = trees.take(options.successors, action)
         simulated = transitions.simulated - before.simulated
         info = ActInfo(status, q.min(), trees.repeat(predicted, 1), predicted, simulated)
-        return action, (store, transitions), info
+        return action, Known(store, transitions), info
 
     def observe(self, known: Any, context: Context, move: Move) -> tuple[Any, ObserveInfo]:
         """Updates the Q-values."""
@@ -108,14 +120,14 @@ class QLearner:
         wrong = self.differ(predicted, move.next_state) | move.failed
         status = first_status((full, Status.MEMORY_FULL))
         simulated = transitions.simulated - before.simulated
-        return (store, transitions), ObserveInfo(status, wrong, predicted, simulated)
+        return Known(store, transitions), ObserveInfo(status, wrong, predicted, simulated)
 
     def retarget(self, known: Any, context: Context, start: State, news: Verdicts | None) -> Any:
         """Q-values are all about the goal, so only the cache can stay."""
         store, transitions = self.init(context, start)
-        return store, known[1] if news is None else transitions
+        return Known(store, transitions if news and news.new_params else known.transitions)
 
-    def is_wrong(self, known: Any, state: State) -> jax.Array:
+    def is_wrong(self, known: Any, context: Context, state: State) -> jax.Array:
         """It has no incorrect set."""
         return jnp.zeros(self.model.num_actions, bool)
 
@@ -129,7 +141,8 @@ class QLearner:
         self, transitions: Transitions, context: Context, states: State
     ) -> tuple[Transitions, Options]:
         model = self.model
-        costs = jax.vmap(lambda state: context.costs(model, state))(states)
+        costs = jax.vmap(lambda state: model.each_action(model.cost, context.params, state))(states)
+        costs = jax.vmap(context.without_failures)(states, costs)
         wanted = jnp.broadcast_to(context.active, len(costs))
         transitions, successors = self.successors.expand(
             model, transitions, context.params, states, wanted

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from cmax_jax._arrays import trees
 from cmax_jax._arrays.lanes import while_any
+from cmax_jax._arrays.names import saved_as
 from cmax_jax._arrays.platform import on_accelerator
 
 ABSENT = 2**31 - 1
@@ -16,6 +17,7 @@ _REACH = 96
 would not is refused: by estimate, under one in a hundred million, when the table is nearly full."""
 
 
+@saved_as("slots", "keys", "size")
 class HashIndex(NamedTuple):
     """Open addressing with linear probing, never more than half full."""
 

@@ -15,7 +15,7 @@ from jax.custom_batching import custom_vmap
 from cmax_jax._arrays import meshes, trees
 from cmax_jax._arrays.platform import on_accelerator
 from cmax_jax._arrays.programs import can_be_hidden
-from cmax_jax._arrays.types import PyTree
+from cmax_jax._arrays.types import Flag, PyTree
 
 T = TypeVar("T")
 
@@ -108,6 +108,11 @@ def update_if_any(wanted: jax.Array, update: Callable[[T], T], carry: T) -> T:
     return while_any(lambda c: c[0], lambda c: (jnp.zeros_like(once), update(c[1])), (once, carry))[
         1
     ]
+
+
+def replaced_if(wanted: Flag, make: Callable[[], T], old: T) -> T:
+    """`make()` in the lanes that want it. It costs nothing while none does."""
+    return update_if_any(jnp.asarray(wanted), lambda now: trees.select(wanted, make(), now), old)
 
 
 def fold_lanes(

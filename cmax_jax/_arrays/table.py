@@ -7,6 +7,7 @@ import jax.numpy as jnp
 
 from cmax_jax._arrays import hashing, trees, wide
 from cmax_jax._arrays.lanes import write_if_any
+from cmax_jax._arrays.names import saved_as
 from cmax_jax._arrays.types import PyTree
 from cmax_jax._arrays.wide import Wide
 
@@ -14,6 +15,7 @@ _MAX_PAIRWISE = 512
 """Up to this many rows, comparing all pairs is as fast as a sort, and lets a loop be one kernel."""
 
 
+@saved_as("rows", "lookup")
 class Table(NamedTuple):
     """Dense, where a key is the row's number, or hashed."""
 
@@ -25,19 +27,6 @@ class Table(NamedTuple):
         """A table of blank rows, hashed unless `dense_size` is given."""
         index = None if dense_size else hashing.empty(capacity, key)
         return Table(trees.repeat(blank, (dense_size or capacity) + 1), index)
-
-    def resized(self, capacity: int) -> "Table":
-        """A hashed table with less room, or as it is if its rows need more. Not traceable."""
-        index = self.lookup
-        if index is None or not index.size <= capacity < len(index.keys):
-            return self
-        used = jnp.arange(capacity, dtype=jnp.int32) < index.size
-        smaller, _ = hashing.find_or_add(
-            hashing.empty(capacity, index.keys[0]), index.keys[:capacity], used
-        )
-        return Table(
-            trees.take(self.rows, jnp.append(jnp.arange(capacity), len(index.keys))), smaller
-        )
 
     def read(self, key: jax.Array) -> PyTree:
         """The row of `key[W]`."""

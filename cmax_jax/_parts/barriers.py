@@ -8,23 +8,24 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from cmax_jax._agents.parts import Edges, Response, Surprise
 from cmax_jax._agents.policy import Context
+from cmax_jax._agents.protocols import Edges, Lesson, Rule
 from cmax_jax._arrays import checks, trees, wide
 from cmax_jax._arrays.lanes import fold_blocks
+from cmax_jax._arrays.names import saved_as
 from cmax_jax._arrays.types import PyTree, Scalar, State
-from cmax_jax._search.model import CheckedModel
 
 
+@saved_as("centres", "counts")
 class Balls(NamedTuple):
     """The barriers of each body."""
 
     centres: jax.Array  # float[bodies, D, capacity]; infinite where unused
-    counts: jax.Array  # int32[bodies]
+    counts: jax.Array  # int32[bodies]; past the capacity, new ones have replaced the oldest
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Barriers:
+class Barriers(Rule):
     """Makes it costly to take a body where it once failed to go, by any action from any state.
 
     A hypersphere condemns one action near one whole state, so a wall is met again from every angle.
@@ -47,6 +48,8 @@ class Barriers:
     threshold: Scalar
     surcharge: Scalar = 10.0
     capacity: int = 256
+    name = "barriers"
+    evicts = masked = True
 
     def __post_init__(self) -> None:
         checks.check_function("bodies", self.bodies)
@@ -56,13 +59,25 @@ class Barriers:
         checks.check_number("surcharge", self.surcharge, zero=True, most=1e12)
         checks.check_count("capacity", self.capacity, most=2**16)
 
-    def init(self, start: State) -> Balls:
+    def init(self, context: Context, start: State) -> Balls:
         """No barriers."""
         bodies, dimensions = self._positions(start).shape
         if isinstance(self.radius, tuple) and len(self.radius) != bodies:
             raise ValueError(f"radius has {len(self.radius)} values, but there are {bodies} bodies")
         centres = jnp.full((bodies, dimensions, self.capacity), jnp.inf, float)
         return Balls(centres, jnp.zeros(bodies, jnp.int32))
+
+    def revise(self, store: Balls, context: Context, state: State, edges: Edges) -> Edges:
+        """Adds the surcharge to each available move into a ball."""
+        depths = jax.vmap(self.depth, (None, None, 0))(store, state, edges.successors)
+        old = wide.Wide(edges.costs, edges.remainders)
+        dearer = wide.add(wide.widen(context.faded(self.surcharge) * depths), old)
+        costs, remainders = trees.select(jnp.isfinite(edges.costs), dearer, old)
+        return edges._replace(costs=costs, remainders=remainders)
+
+    def findings(self, store: Balls) -> dict[str, PyTree]:
+        """The centres, as `barriers`."""
+        return {"barriers": store.centres}
 
     def depth(self, store: Balls, state: State, successor: State) -> jax.Array:
         """How far into a ball a move takes a body: 1 at a centre, and 0 unless it goes deeper."""
@@ -76,21 +91,21 @@ class Barriers:
             return jnp.maximum(so_far, wide.ordered(jnp.where(deeper, 1 - after / radii, 0)).max())
 
         none = wide.ordered(jnp.zeros((), float))
-        return wide.unordered(fold_blocks(deepest, none, store.counts, self.capacity, block=2))
+        used = jnp.minimum(store.counts, self.capacity)
+        return wide.unordered(fold_blocks(deepest, none, used, self.capacity, block=2))
 
-    def add(self, store: Balls, surprise: Surprise) -> tuple[Balls, jax.Array]:
-        """Adds the ball of a wrong move, if a body missed. Also says whether it did not fit."""
-        aims = self._positions(surprise.move.predicted)
-        errors = jnp.linalg.norm(aims - self._positions(surprise.move.next_state), axis=1)
-        missed = surprise.wrong & (errors > jnp.maximum(self.threshold, surprise.noise))
+    def learn(self, store: Balls, context: Context, lesson: Lesson) -> tuple[Balls, jax.Array]:
+        """Adds the ball of a wrong move, if a body missed."""
+        aims = self._positions(lesson.predicted)
+        errors = jnp.linalg.norm(aims - self._positions(lesson.next_state), axis=1)
+        missed = lesson.wrong & (errors > jnp.maximum(self.threshold, lesson.noise))
         body = jax.lax.argmax(missed, 0, jnp.int32)
-        is_new = missed[body] & (
-            self._distances(store.centres, surprise.move.predicted)[body].min() > 0
-        )
-        added = is_new & (store.counts[body] < self.capacity)
-        column = jnp.where(added, store.counts[body], self.capacity)
+        is_new = missed[body] & (self._distances(store.centres, lesson.predicted)[body].min() > 0)
+        full = is_new & (store.counts[body] >= self.capacity)
+        added = is_new & (context.make_room | ~full)
+        column = jnp.where(added, store.counts[body] % self.capacity, self.capacity)
         centres = store.centres.at[body, :, column].set(aims[body], mode="drop")
-        return Balls(centres, store.counts.at[body].add(added.astype(jnp.int32))), is_new & ~added
+        return Balls(centres, store.counts.at[body].add(added.astype(jnp.int32))), full
 
     def _positions(self, state: State) -> jax.Array:
         positions = jnp.asarray(self.bodies(state), float)
@@ -102,49 +117,3 @@ class Barriers:
         # A sum of slices keeps the long axis innermost, where it vectorises.
         offsets = centres - self._positions(state)[..., None]
         return jnp.sqrt(sum(map(jnp.square, offsets.swapaxes(0, 1))))
-
-
-@dataclasses.dataclass(frozen=True)
-class Avoid:
-    """Another response, with the surcharge of barriers on top."""
-
-    response: Response
-    barriers: Barriers
-    holds_predictions = False
-
-    def init(self, model: CheckedModel, context: Context, start: State) -> PyTree:
-        """The stores of both."""
-        return self.response.init(model, context, start), self.barriers.init(start)
-
-    def differ(self, model: CheckedModel, predicted: State, reached: State) -> jax.Array:
-        """As the other response has it."""
-        return self.response.differ(model, predicted, reached)
-
-    def revise(self, model: CheckedModel, store: Any, state: State, edges: Edges) -> Edges:
-        """Adds the surcharge to each available move into a ball."""
-        edges = self.response.revise(model, store[0], state, edges)
-        depths = jax.vmap(self.barriers.depth, (None, None, 0))(store[1], state, edges.successors)
-        dearer = wide.add(wide.widen(self.barriers.surcharge * depths), edges.costs)
-        available = jnp.isfinite(edges.costs.high)
-        return edges._replace(costs=trees.select(available, dearer, edges.costs))
-
-    def learn(
-        self, model: CheckedModel, store: Any, context: Context, surprise: Surprise
-    ) -> tuple[Any, jax.Array]:
-        """Both learn."""
-        learnt, full = self.response.learn(model, store[0], context, surprise)
-        balls, no_room = self.barriers.add(store[1], surprise)
-        return (learnt, balls), full | no_room
-
-    def is_wrong(self, model: CheckedModel, store: Any, state: State) -> jax.Array:
-        """A barrier is a guess, so only the other response counts."""
-        return self.response.is_wrong(model, store[0], state)
-
-    @staticmethod
-    def centres(store: Any) -> jax.Array:
-        """Where the barriers are."""
-        return store[1].centres
-
-    def retarget(self, store: Any) -> Any:
-        """Barriers hold for any goal."""
-        return self.response.retarget(store[0]), store[1]

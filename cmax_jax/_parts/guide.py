@@ -1,4 +1,4 @@
-"""A heuristic that is worked out again from what the agent has learnt."""
+"""Values whose heuristic is worked out again from what the agent has learnt."""
 
 import dataclasses
 from collections.abc import Callable
@@ -8,15 +8,45 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from cmax_jax._agents.parts import Situation
+from cmax_jax._agents.policy import Context
+from cmax_jax._agents.protocols import Lesson, Targets, Values
 from cmax_jax._arrays import checks, trees
-from cmax_jax._arrays.lanes import update_if_any
-from cmax_jax._arrays.types import PyTree, State
+from cmax_jax._arrays.lanes import replaced_if
+from cmax_jax._arrays.names import saved_as
+from cmax_jax._arrays.types import Flag, PyTree, State
+from cmax_jax._arrays.wide import Wide
+from cmax_jax._parts.table_values import TableValues
+
+_WORK = 1024
+"""All lanes prepare a guide whenever one has to, so a CPU does best with a single lane."""
 
 
+class Situation(NamedTuple):
+    """What a `Guide` is prepared from.
+
+    Attributes:
+        key: A random key.
+        state: Where the robot is.
+        goal: The memory's goal.
+        params: The memory's params.
+        barriers: `float[bodies, D, capacity]`, the centres of the agent's `Barriers`, infinite
+            where unused. None without that rule.
+        belief: What a rule has among its findings as `belief`, or None.
+    """
+
+    key: jax.Array
+    state: State
+    goal: PyTree
+    params: PyTree
+    barriers: jax.Array | None
+    belief: PyTree
+
+
+@saved_as("", "guide/prepared", "guide/fresh", "guide/lowest", "guide/idle")
 class Guidance(NamedTuple):
-    """What was prepared, and how well it serves."""
+    """The store of the values inside, what was prepared, and how well it serves."""
 
+    values: PyTree
     prepared: PyTree
     fresh: jax.Array
     lowest: jax.Array  # the heuristic of the best state so far
@@ -24,8 +54,8 @@ class Guidance(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Guide:
-    """Replaces the model's heuristic by one that needs preparing, such as a distance field.
+class Guide(Values):
+    """Other values, with a heuristic that needs preparing, such as a distance field.
 
     It is prepared before the first search of a task, after each wrong move, and when the robot
     stalls. A short search can then follow a long way round what has been found.
@@ -35,52 +65,82 @@ class Guide:
         heuristic: `(prepared, goal, state) -> float`.
         patience: After so many searches in which the heuristic reached no new low, it is prepared
             again with another key. Never, if omitted.
+        values: What improves on that heuristic. An exact table if omitted.
     """
 
     prepare: Callable[[Situation], PyTree]
     heuristic: Callable[[Any, PyTree, State], ArrayLike]
     patience: int | None = None
+    values: Values = dataclasses.field(default_factory=TableValues)
+    work = _WORK
 
     def __post_init__(self) -> None:
         checks.check_function("prepare", self.prepare)
         checks.check_function("heuristic", self.heuristic)
+        checks.check_instance("values", self.values, Values)
         if self.patience is not None:
             checks.check_count("patience", self.patience)
         # Traced once, although init needs its shapes and a search its values.
-        object.__setattr__(self, "_prepare", jax.jit(self._checked))
+        prepared = jax.jit(lambda now: trees.as_arrays("prepare's result", self.prepare(now)))
+        vars(self).update(
+            _prepare=prepared,
+            needs_replay=self.values.needs_replay,
+            sees_goal=self.values.sees_goal,
+        )
 
-    def init(self, situation: Situation) -> Guidance:
+    def init(self, context: Context, start: State) -> Guidance:
         """Nothing is prepared."""
-        blank = trees.zeros(jax.eval_shape(vars(self)["_prepare"], situation))
-        return Guidance(blank, jnp.bool_(False), jnp.full((), jnp.inf, float), jnp.int32(0))
+        blank = trees.zeros(jax.eval_shape(lambda: self._prepared(context, start)))
+        unused = jnp.bool_(False), jnp.full((), jnp.inf, float), jnp.int32(0)
+        return Guidance(self.values.init(context, start), blank, *unused)
 
-    def refresh(self, store: Guidance, situation: Situation, active: jax.Array) -> Guidance:
-        """The store for a search from the situation's state."""
-        due = (
-            ~store.fresh if self.patience is None else ~store.fresh | (store.idle >= self.patience)
-        )
-        due &= active
-        prepared = update_if_any(
-            due,
-            lambda old: trees.select(due, vars(self)["_prepare"](situation), old),
-            store.prepared,
-        )
+    def refresh(self, store: Guidance, context: Context, state: State) -> Guidance:
+        """Prepares the heuristic if that is due."""
+        stalled = self.patience is not None and store.idle >= self.patience
+        due = context.active & (~store.fresh | stalled)
+        prepared = replaced_if(due, lambda: self._prepared(context, state), store.prepared)
         store = store._replace(prepared=prepared, fresh=store.fresh | due)
-        if self.patience is None:
-            return store
-        here = self.estimate(store, situation.goal, situation.state)
-        lower = due | (active & (here < store.lowest))
-        idle = jnp.where(lower, 0, store.idle + active.astype(jnp.int32))
-        return store._replace(lowest=jnp.where(lower, here, store.lowest), idle=idle)
+        if self.patience is not None:
+            here = self._heuristic(store, context.goal, state)
+            lower = due | (context.active & (here < store.lowest))
+            idle = jnp.where(lower, 0, store.idle + context.active.astype(jnp.int32))
+            store = store._replace(lowest=jnp.where(lower, here, store.lowest), idle=idle)
+        return store._replace(values=self.values.refresh(*self._inside(store, context), state))
 
-    def outdate(self, store: Guidance, when: jax.Array) -> Guidance:
-        """Has the next search prepare it again."""
-        return store._replace(fresh=store.fresh & ~when)
+    def estimate(self, store: Guidance, context: Context, state: State) -> ArrayLike | Wide:
+        """As the values inside have it."""
+        return self.values.estimate(*self._inside(store, context), state)
 
-    def estimate(self, store: Guidance, goal: PyTree, state: State) -> jax.Array:
-        """The heuristic of one state."""
+    def improve(self, store: Guidance, context: Context, targets: Targets) -> tuple[Guidance, Flag]:
+        """As the values inside do."""
+        values, full = self.values.improve(*self._inside(store, context), targets)
+        return store._replace(values=values), full
+
+    def learn(self, store: Guidance, context: Context, lesson: Lesson) -> Guidance:
+        """After a wrong move or the last of a task, the next search prepares it again."""
+        fresh = store.fresh & ~(lesson.wrong | (context.active & lesson.ended))
+        values = self.values.learn(*self._inside(store, context), lesson)
+        return store._replace(values=values, fresh=fresh)
+
+    def findings(self, store: Guidance) -> dict[str, PyTree]:
+        """What was prepared, as `guide`."""
+        return self.values.findings(store.values) | {"guide": store.prepared}
+
+    def _prepared(self, context: Context, state: State) -> PyTree:
+        found = (context.findings.get(name) for name in ("barriers", "belief"))
+        now = Situation(context.key, state, context.goal, context.params, *found)
+        return vars(self)["_prepare"](now)
+
+    def _heuristic(self, store: Guidance, goal: PyTree, state: State) -> jax.Array:
         value = self.heuristic(store.prepared, goal, state)
         return checks.checked_scalar("the guide's heuristic", value, float)
 
-    def _checked(self, situation: Situation) -> PyTree:
-        return trees.as_arrays("prepare's result", self.prepare(situation))
+    def _inside(self, store: Guidance, context: Context) -> tuple[PyTree, Context]:
+        """The store of the values inside, and a context whose model has the guide's heuristic."""
+
+        def heuristic(goal: PyTree, state: State) -> jax.Array:
+            own = context.model.heuristic(goal, state)
+            guided = context.faded(self._heuristic(store, goal, state), own)
+            return jnp.asarray(guided) if context.searching else jnp.where(store.fresh, guided, own)
+
+        return store.values, context._replace(model=context.model.with_heuristic(heuristic))

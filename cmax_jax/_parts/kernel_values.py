@@ -8,15 +8,16 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from cmax_jax._agents.parts import Targets
 from cmax_jax._agents.policy import Context
+from cmax_jax._agents.protocols import Targets, Values
 from cmax_jax._arrays import checks, trees, wide
+from cmax_jax._arrays.names import saved_as
 from cmax_jax._arrays.table import largest_of_equals
-from cmax_jax._arrays.types import PyTree, Scalar, State
+from cmax_jax._arrays.types import Scalar, State
 from cmax_jax._arrays.wide import Wide
-from cmax_jax._search.model import CheckedModel
 
 
+@saved_as("points", "weights")
 class Support(NamedTuple):
     """The fitted residual. Unused points have weight zero."""
 
@@ -25,7 +26,7 @@ class Support(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class KernelValues:
+class KernelValues(Values):
     """The heuristic plus a kernel ridge residual, never below zero. Needs a `Replay`.
 
     Each batch of replay refits the residual on its own closed lists, so a step's cost does not
@@ -44,7 +45,7 @@ class KernelValues:
     support: int = 256
     features: Callable[[State], ArrayLike] = trees.flatten
     max_target: Scalar = 100.0
-    is_table = False
+    needs_replay = True
 
     def __post_init__(self) -> None:
         for name in ("length_scale", "ridge", "max_target"):
@@ -52,23 +53,23 @@ class KernelValues:
         checks.check_count("support", self.support, most=8192)
         checks.check_function("features", self.features)
 
-    def init(self, model: CheckedModel, context: Context, start: State) -> Support:
+    def init(self, context: Context, start: State) -> Support:
         """A residual of zero."""
         points = trees.repeat(self._point(start), self.support).T
         return Support(points, jnp.zeros(self.support, float))
 
-    def read(self, model: CheckedModel, store: Support, goal: PyTree, state: State) -> Wide:
+    def estimate(self, store: Support, context: Context, state: State) -> Wide:
         """The cost-to-go of one state."""
         similarities = self._kernel(self._point(state), store.points)
         residual = jnp.dot(similarities, store.weights, precision="highest")
-        return wide.widen(jnp.maximum(model.heuristic(goal, state) + residual, 0))
+        return wide.widen(jnp.maximum(context.model.heuristic(context.goal, state) + residual, 0))
 
-    def update(
-        self, model: CheckedModel, store: Support, targets: Targets
+    def improve(
+        self, store: Support, context: Context, targets: Targets
     ) -> tuple[Support, jax.Array]:
         """Refits, unless the batch is empty."""
-        states, wanted, mask = targets.residuals(model, self.max_target)
-        mask = largest_of_equals(jax.vmap(model.key)(states), wide.widen(wanted), mask)
+        states, wanted, mask = targets.residuals(context, self.max_target)
+        mask = largest_of_equals(jax.vmap(context.model.key)(states), wide.widen(wanted), mask)
 
         size = min(self.support, len(mask))
         (rows,) = jnp.nonzero(mask, size=size)

@@ -7,13 +7,12 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from cmax_jax._agents.parts import Targets
 from cmax_jax._agents.policy import Context
+from cmax_jax._agents.protocols import Targets, Values
 from cmax_jax._arrays import checks, trees, wide
 from cmax_jax._arrays.types import PyTree, Scalar, State
 from cmax_jax._arrays.wide import Wide
 from cmax_jax._parts.network import Network, Trained
-from cmax_jax._search.model import CheckedModel
 
 
 def _goal_and_state(goal: PyTree, state: State) -> jax.Array:
@@ -21,7 +20,7 @@ def _goal_and_state(goal: PyTree, state: State) -> jax.Array:
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class MLPValues:
+class MLPValues(Values):
     """Algorithm 3's values: the heuristic plus a network, never below zero. Needs a `Replay`.
 
     Attributes:
@@ -34,27 +33,27 @@ class MLPValues:
     features: Callable[[PyTree, State], ArrayLike] = _goal_and_state
     network: Network = dataclasses.field(default_factory=Network)
     max_target: Scalar = 100.0
-    is_table = False
+    needs_replay = sees_goal = True
 
     def __post_init__(self) -> None:
         checks.check_instance("network", self.network, Network)
         checks.check_function("features", self.features)
         checks.check_number("max_target", self.max_target)
 
-    def init(self, model: CheckedModel, context: Context, start: State) -> Trained:
+    def init(self, context: Context, start: State) -> Trained:
         """A network that adds nothing to the heuristic."""
         return self.network._fresh(context.key, self._inputs(context.goal, start), 1)
 
-    def read(self, model: CheckedModel, store: Trained, goal: PyTree, state: State) -> Wide:
+    def estimate(self, store: Trained, context: Context, state: State) -> Wide:
         """The cost-to-go of one state."""
-        residual = self.network._apply(store.weights, self._inputs(goal, state), 1)[0]
-        return wide.widen(jnp.maximum(model.heuristic(goal, state) + residual, 0))
+        residual = self.network._apply(store.weights, self._inputs(context.goal, state), 1)[0]
+        return wide.widen(jnp.maximum(context.model.heuristic(context.goal, state) + residual, 0))
 
-    def update(
-        self, model: CheckedModel, store: Trained, targets: Targets
+    def improve(
+        self, store: Trained, context: Context, targets: Targets
     ) -> tuple[Trained, jax.Array]:
         """One gradient step."""
-        _, wanted, mask = targets.residuals(model, self.max_target)
+        _, wanted, mask = targets.residuals(context, self.max_target)
         inputs = jax.vmap(jax.vmap(self._inputs, (None, 0)))(targets.goals, targets.states)
         inputs = trees.merge_leading(inputs)
         return self.network._descend(store, inputs, wanted[:, None], mask), jnp.bool_(False)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 import optax
 
 from cmax_jax._arrays import checks, trees
+from cmax_jax._arrays.names import saved_as
 from cmax_jax._arrays.types import PyTree, Scalar
 
 
@@ -26,6 +27,7 @@ class _Layers(nn.Module):
         return dense(self.outputs, kernel_init=nn.initializers.zeros)(x)
 
 
+@saved_as("weights", "optimizer")
 class Trained(NamedTuple):
     """A network's weights and its optimiser's state."""
 

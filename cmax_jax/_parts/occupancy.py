@@ -8,15 +8,18 @@ import jax
 import jax.numpy as jnp
 from jax.typing import ArrayLike
 
-from cmax_jax._agents.history import Move
+from cmax_jax._agents.policy import Context
+from cmax_jax._agents.protocols import Edges, Lesson, Rule
 from cmax_jax._arrays import checks, trees
 from cmax_jax._arrays.lanes import write_if_any
-from cmax_jax._arrays.types import Scalar, State
+from cmax_jax._arrays.names import saved_as
+from cmax_jax._arrays.types import PyTree, Scalar, State
 
 _FREE, _BLOCKED = -1.0, jnp.inf
 _MOST_EVIDENCE = 2
 
 
+@saved_as("suspicion")
 class Cells(NamedTuple):
     """What is believed of each cell."""
 
@@ -24,8 +27,8 @@ class Cells(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
-class Occupancy:
-    """A belief for worlds in which a move goes wrong because a cell that it needs is occupied.
+class Occupancy(Rule):
+    """A rule for worlds in which a move goes wrong because a cell that it needs is occupied.
 
     A move that went right proves its cells free. A wrong one proves a cell blocked if it is the
     only one not known to be free, and otherwise makes them all suspect.
@@ -45,6 +48,9 @@ class Occupancy:
     penalty: Scalar = 1e6
     near: Callable[[jax.Array], ArrayLike] | None = None
     caution: Scalar = 0.0
+    name = "belief"
+    new_params = "keep"
+    masked = True
 
     def __post_init__(self) -> None:
         checks.check_count("num_cells", self.num_cells)
@@ -54,9 +60,20 @@ class Occupancy:
             checks.check_function("near", self.near)
         checks.check_number("caution", self.caution, zero=True, most=1e12)
 
-    def init(self, start: State) -> Cells:
+    def init(self, context: Context, start: State) -> Cells:
         """Nothing is known. One more cell stands for those out of range."""
         return Cells(jnp.zeros(self.num_cells + 1, float).at[-1].set(_FREE))
+
+    def revise(self, store: Cells, context: Context, state: State, edges: Edges) -> Edges:
+        """Adds the surcharge of each fixed action."""
+        actions = jnp.arange(context.model.num_fixed, dtype=jnp.int32)
+        charges = jax.vmap(lambda action: self.surcharge(store, state, action, None))(actions)
+        charges = jnp.pad(context.faded(charges), (0, len(edges.costs) - len(actions)))
+        return edges._replace(costs=edges.costs + charges)
+
+    def findings(self, store: Cells) -> dict[str, PyTree]:
+        """Its store, as `belief`."""
+        return {"belief": store}
 
     def surcharge(
         self, store: Cells, state: State, action: jax.Array, successor: State
@@ -67,11 +84,12 @@ class Occupancy:
         doubt = self.caution * jnp.clip(worst, 0, _MOST_EVIDENCE) * in_doubt
         return jnp.where(worst == _BLOCKED, self.penalty, doubt)
 
-    def learn(self, store: Cells, move: Move, wrong: jax.Array, active: jax.Array) -> Cells:
+    def learn(self, store: Cells, context: Context, lesson: Lesson) -> tuple[Cells, bool]:
         """Draws the conclusions of a move."""
+        wrong, active = lesson.wrong, context.active & (lesson.action < context.model.num_fixed)
 
         def conclude(believed: jax.Array) -> jax.Array:
-            cells = self._cells("needs", move.state, move.action)
+            cells = self._cells("needs", lesson.state, lesson.action)
             before = trees.take(believed, cells)
             in_doubt = before != _FREE
             culprit = jnp.where(in_doubt, cells, -1).max()
@@ -88,7 +106,7 @@ class Occupancy:
                 believed, around, before + 1, wrong & proven & news.any() & (before != _FREE)
             )
 
-        return Cells(write_if_any(active, conclude, store.suspicion))
+        return Cells(write_if_any(active, conclude, store.suspicion)), False
 
     def _cells(self, name: str, *arguments: State) -> jax.Array:
         cells = jnp.asarray(getattr(self, name)(*arguments))

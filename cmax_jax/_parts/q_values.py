@@ -12,6 +12,7 @@ from cmax_jax._agents.algorithm3_replay import Buffer, Replay
 from cmax_jax._agents.policy import Context
 from cmax_jax._agents.q_learning import Experience, Options
 from cmax_jax._arrays import trees
+from cmax_jax._arrays.names import saved_as
 from cmax_jax._arrays.table import Table
 from cmax_jax._arrays.types import PyTree, Scalar
 from cmax_jax._parts.mlp_values import MLPValues
@@ -53,6 +54,7 @@ class TableQ:
         return store.write(*trees.repeat((key, row, context.active), 1))
 
 
+@saved_as("online", "target", "buffer")
 class _Networks(NamedTuple):
     online: Trained
     target: PyTree

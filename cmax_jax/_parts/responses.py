@@ -1,88 +1,126 @@
-"""Responses to a wrong move that rest on an incorrect set."""
+"""The rules of CMAX, RTAA* and CMAX++. Each keeps a set of the moves that went wrong."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 
-from cmax_jax._agents.parts import Edges, Surprise
 from cmax_jax._agents.policy import Context
-from cmax_jax._arrays import trees, wide
-from cmax_jax._arrays.types import PyTree, Scalar, State
-from cmax_jax._parts.incorrect import NotedSet
-from cmax_jax._search.model import CheckedModel
+from cmax_jax._agents.protocols import Edges, Lesson, Rule
+from cmax_jax._arrays import checks, trees, wide
+from cmax_jax._arrays.names import saved_as
+from cmax_jax._arrays.types import Flag, PyTree, Scalar, State
+from cmax_jax._parts.incorrect import ExactSet, Hyperspheres, Marks, Spheres
+
+MAX_PENALTY = 1e12
+"""Two float32 hold 48 bits, which leaves room for unit costs beside hundreds of these."""
 
 
-@dataclasses.dataclass(frozen=True)
-class _OnIncorrectSet:
-    incorrect: NotedSet
-    holds_predictions = False
+@saved_as("", "target")
+class _Note(NamedTuple):
+    own: PyTree
+    target: State  # only if moves are proposed, since an action's number then names no one move
 
-    def differ(self, model: CheckedModel, predicted: State, reached: State) -> jax.Array:
-        """As the set has it."""
-        return self.incorrect.differ(model, predicted, reached)
 
-    def is_wrong(self, model: CheckedModel, store: Any, state: State) -> jax.Array:
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class OnSet(Rule):
+    """A rule whose store is a set of wrong moves, each with a note."""
+
+    incorrect: ExactSet = dataclasses.field(default_factory=ExactSet)
+    name = "response"
+    masked = True
+
+    def __post_init__(self) -> None:
+        if isinstance(self.incorrect, Hyperspheres) or not isinstance(self.incorrect, ExactSet):
+            raise TypeError(
+                f"incorrect must be Spheres, got {type(self.incorrect).__name__}. "
+                "A threshold belongs to the planner's judge"
+            )
+        object.__setattr__(self, "evicts", isinstance(self.incorrect, Spheres))
+
+    def is_wrong(self, store: Any, context: Context, state: State) -> jax.Array:
         """Which moves are in the set."""
-        return self.incorrect.read(model, store, state)[0]
+        return self._marks(store, context, state).members
 
-    def retarget(self, store: Any) -> Any:
-        """The set holds for any goal."""
-        return store
+    def _empty(self, context: Context, start: State, note: PyTree) -> PyTree:
+        note = _Note(note, start if context.model.proposals else None)
+        return self.incorrect.init(context, start, note)
 
-    def _renote(
-        self, model: CheckedModel, store: Any, context: Context, surprise: Surprise, note: PyTree
-    ) -> tuple[Any, jax.Array]:
-        """Notes a move that is wrong now, or is in the set already and so has a stale note."""
-        known = self.is_wrong(model, store, surprise.move.state)[surprise.move.action]
-        mask = surprise.wrong | (known & context.active)
-        return self.incorrect.add(model, store, surprise.move, note, mask)
+    def _marks(self, store: Any, context: Context, state: State, targets: State = None) -> Marks:
+        """A proposed move is in the set only if its target, of `targets[A]`, is as it was."""
+        members, notes = self.incorrect.read(store, context, state)
+        if context.model.proposals and targets is not None:
+            fixed = jnp.arange(len(members), dtype=jnp.int32) < context.model.num_fixed
+            members &= fixed | ~jax.vmap(context.differ)(notes.target, targets)
+        return Marks(members, notes.own)
+
+    def _mark_of(self, store: Any, context: Context, move: Lesson) -> Marks:
+        targets = trees.repeat(move.predicted, context.model.num_actions)
+        return trees.take(OnSet._marks(self, store, context, move.state, targets), move.action)
+
+    def _add(
+        self, store: Any, context: Context, move: Lesson, note: PyTree, known: Flag = False
+    ) -> tuple[Any, Flag]:
+        """Notes a move that is wrong, or that is `known` and so has a stale note."""
+        note = _Note(note, move.predicted if context.model.proposals else None)
+        return self.incorrect.add(store, context, move, note, move.wrong | (known & context.active))
+
+    def _map_notes(self, store: Any, change: Callable[[PyTree], PyTree]) -> Any:
+        return self.incorrect.map_notes(store, lambda note: note._replace(own=change(note.own)))
 
 
 @dataclasses.dataclass(frozen=True)
-class Penalize(_OnIncorrectSet):
-    """CMAX: leave the model alone, and make the move expensive."""
+class Penalize(OnSet):
+    """CMAX: leaves the model alone, and makes a wrong move expensive for good.
 
-    penalty: Scalar
+    Attributes:
+        penalty: Its cost, at most 1e12. It should exceed that of any path. `inf` forbids the move.
+        incorrect: `Spheres`, to condemn the same action in states nearby too.
+    """
 
-    def init(self, model: CheckedModel, context: Context, start: State) -> PyTree:
+    penalty: Scalar = 1e9
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        checks.check_number("penalty", self.penalty, infinite=True, most=MAX_PENALTY)
+
+    def init(self, context: Context, start: State) -> PyTree:
         """An empty set."""
-        return self.incorrect.init(model, start, None)
+        return self._empty(context, start, None)
 
-    def revise(self, model: CheckedModel, store: Any, state: State, edges: Edges) -> Edges:
+    def revise(self, store: Any, context: Context, state: State, edges: Edges) -> Edges:
         """The penalty replaces the cost of each available wrong move."""
-        known, _ = self.incorrect.read(model, store, state)
-        known &= jnp.isfinite(edges.costs.high)
-        return edges._replace(costs=trees.select(known, wide.widen(self.penalty), edges.costs))
+        known = self._marks(store, context, state, edges.successors).members
+        known &= jnp.isfinite(edges.costs)
+        return edges._replace(costs=jnp.where(known, jnp.asarray(self.penalty, float), edges.costs))
 
-    def learn(
-        self, model: CheckedModel, store: Any, context: Context, surprise: Surprise
-    ) -> tuple[Any, jax.Array]:
+    def learn(self, store: Any, context: Context, lesson: Lesson) -> tuple[Any, Flag]:
         """Adds a wrong move to the set."""
-        return self.incorrect.add(model, store, surprise.move, None, surprise.wrong)
+        return self._add(store, context, lesson, None)
 
 
 @dataclasses.dataclass(frozen=True)
-class Redirect(_OnIncorrectSet):
-    """RTAA*: correct the model with where the move really led."""
+class Redirect(OnSet):
+    """RTAA*: corrects the model with where a wrong move really led."""
 
-    def init(self, model: CheckedModel, context: Context, start: State) -> PyTree:
+    def init(self, context: Context, start: State) -> PyTree:
         """An empty set, whose notes are states."""
-        return self.incorrect.init(model, start, start)
+        return self._empty(context, start, start)
 
-    def revise(self, model: CheckedModel, store: Any, state: State, edges: Edges) -> Edges:
+    def revise(self, store: Any, context: Context, state: State, edges: Edges) -> Edges:
         """Observed successors replace predicted ones."""
-        known, reached = self.incorrect.read(model, store, state)
+        known, reached = self._marks(store, context, state, edges.successors)
         return edges._replace(successors=trees.select(known, reached, edges.successors))
 
-    def learn(
-        self, model: CheckedModel, store: Any, context: Context, surprise: Surprise
-    ) -> tuple[Any, jax.Array]:
+    def learn(self, store: Any, context: Context, lesson: Lesson) -> tuple[Any, Flag]:
         """Notes the state reached."""
-        return self._renote(model, store, context, surprise, surprise.move.next_state)
+        known = self._mark_of(store, context, lesson).members
+        return self._add(store, context, lesson, lesson.next_state, known)
 
 
+@saved_as("high", "low", "reached", "located", "failed")
 class Worth(NamedTuple):
     """A wrong move's Q-value, and what it takes to find that again for another goal."""
 
@@ -94,36 +132,36 @@ class Worth(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Reprice(_OnIncorrectSet):
-    """CMAX++: learn what the move is really worth, and plan no further than it."""
+class Reprice(OnSet):
+    """CMAX++: learns what a wrong move is really worth, and plans no further than it."""
 
-    def init(self, model: CheckedModel, context: Context, start: State) -> PyTree:
+    def init(self, context: Context, start: State) -> PyTree:
         """An empty set, whose notes are Q-values."""
         no = jnp.bool_(False)
-        return self.incorrect.init(model, start, Worth(*wide.widen(0), start, no, no))
+        return self._empty(context, start, Worth(*wide.widen(0), start, no, no))
 
-    def revise(self, model: CheckedModel, store: Any, state: State, edges: Edges) -> Edges:
+    def revise(self, store: Any, context: Context, state: State, edges: Edges) -> Edges:
         """A wrong move becomes a leaf of priority g + Q. Without a Q, it goes where it went."""
-        known, worth = self.incorrect.read(model, store, state)
-        known &= jnp.isfinite(edges.costs.high)
+        known, worth = self._marks(store, context, state, edges.successors)
+        known &= jnp.isfinite(edges.costs)
         priced = known & (worth.high != -jnp.inf)
-        return Edges(
-            trees.select(known & ~priced & worth.located, worth.reached, edges.successors),
-            trees.select(priced, wide.Wide(worth.high, worth.low), edges.costs),
+        moved = known & ~priced & worth.located
+        return edges._replace(
+            successors=trees.select(moved, worth.reached, edges.successors),
+            costs=jnp.where(priced, worth.high, edges.costs),
+            remainders=jnp.where(priced, worth.low, edges.remainders),
             to_goal=priced,
         )
 
-    def learn(
-        self, model: CheckedModel, store: Any, context: Context, surprise: Surprise
-    ) -> tuple[Any, jax.Array]:
+    def learn(self, store: Any, context: Context, lesson: Lesson) -> tuple[Any, Flag]:
         """Sets Q to the move's cost plus V of the state reached."""
-        move, failed = surprise.move, jnp.asarray(surprise.move.failed)
-        q = trees.select(failed, wide.widen(jnp.inf), surprise.cost_to_go())
-        worth = Worth(*q, move.next_state, jnp.bool_(True), failed)
-        return self._renote(model, store, context, surprise, worth)
+        failed, known = jnp.asarray(lesson.failed), self._mark_of(store, context, lesson).members
+        q = trees.select(failed, wide.widen(jnp.inf), lesson.cost_to_go())
+        worth = Worth(*q, lesson.next_state, jnp.bool_(True), failed)
+        return self._add(store, context, lesson, worth, known)
 
-    def retarget(self, store: Any) -> Any:
+    def retarget(self, store: Any, context: Context, start: State) -> Any:
         """Forgets every Q-value but a failure's."""
-        return self.incorrect.map_notes(
+        return self._map_notes(
             store, lambda worth: worth._replace(high=jnp.where(worth.failed, worth.high, -jnp.inf))
         )

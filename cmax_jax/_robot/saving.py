@@ -1,5 +1,6 @@
 """An agent's memory on disk: a safetensors file with a format version. Nothing in it is code."""
 
+import functools
 import json
 import os
 from pathlib import Path
@@ -14,13 +15,13 @@ import safetensors.numpy
 from cmax_jax._agents.agent import Agent, core_of
 from cmax_jax._agents.policy import Memory
 from cmax_jax._arrays import checks, trees
-from cmax_jax._arrays.types import PyTree
+from cmax_jax._arrays.names import named
 from cmax_jax._files import write_atomically
-from cmax_jax._robot import journal, migration
+from cmax_jax._robot import journal
 from cmax_jax._robot.settings import settings_of
 from cmax_jax._robot.tick import Pending
 
-FORMAT = "2"
+FORMAT = "3"
 _KIND = "cmax-jax memory"
 
 
@@ -48,7 +49,7 @@ def save(path: Path, agent: Agent, memory: Memory, pending: Pending, **more: str
     """Writes a memory with the move that is under way."""
     checks.check_instance("agent", agent, Agent)
     checks.check_instance("memory", memory, Memory)
-    leaves = _named({"memory": memory, "pending": pending})
+    leaves = named({"memory": memory, "pending": pending})
     arrays = {name: np.asarray(_raw(leaf), order="C") for name, leaf in leaves.items()}
     about = {"kind": _KIND, "format": FORMAT, "agent": json.dumps(settings_of(agent))}
     write_atomically(path, safetensors.numpy.save(arrays, about | more))
@@ -58,79 +59,85 @@ def load(path: Path, agent: Agent, like: Memory, key: str | None = None) -> tupl
     """Reads what `save` wrote, and the journal of a run that was killed. `key` is its tick's."""
     checks.check_instance("agent", agent, Agent)
     checks.check_instance("like", like, Memory)
-    try:
-        with safetensors.safe_open(path, "numpy") as file:
-            about = file.metadata() or {}
-            if about.get("kind") != _KIND:
-                raise ValueError(f"{path} is not a saved memory")
-            if (version := about.get("format")) not in ("1", FORMAT):
-                raise ValueError(f"{path} has format {version}; this release reads 1 to {FORMAT}")
-            author = _author(path, json.loads(about["agent"]), agent)
-            stored = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
-    except safetensors.SafetensorError as error:
-        raise ValueError(f"{path} is damaged, or not a saved memory: {error}") from error
-    form = like if author is agent else migration.blank_memory(author, like)
-    if version == "1":
-        blank = _named({"memory": migration.blank_memory(author, like)})
-        stored = migration.from_format_1(stored, jax.tree.map(_raw, blank))
+    about, author = _about(path, agent)
+    stored = safetensors.numpy.load_file(path)
+    form = like if author is agent else _blank(author, like)
+    if about["format"] != FORMAT:
+        from cmax_jax._compat import memories
+
+        blank = {k: _raw(v) for k, v in named(_blank(author, like), "memory").items()}
+        stored = memories.arrays(stored, json.loads(about["agent"]), about["format"], blank)
     memory, pending = _assembled(path, stored, form, author)
     memory, pending = journal.replayed(path, about, author, memory, pending, key)
     if author is not agent:
-        memory = migration.taken_over(memory, migration.blank_memory(agent, like))
+        from cmax_jax._compat import takeover
+
+        memory = takeover.taken_over(memory, _blank(agent, like))
     return memory, pending
 
 
 def fits(path: Path, agent: Agent) -> bool:
     """Whether a file was saved by this agent, or by one that it takes over from."""
     try:
-        with safetensors.safe_open(path, "numpy") as file:
-            _author(path, json.loads((file.metadata() or {})["agent"]), agent)
-    except (KeyError, ValueError, safetensors.SafetensorError):
+        return bool(_about(path, agent))
+    except (KeyError, ValueError):
         return False
-    return True
 
 
-def _author(path: Path, settings: dict[str, Any], agent: Agent) -> Agent:
-    """The agent, or the predecessor of it, that has these settings."""
+def _about(path: Path, agent: Agent) -> tuple[dict[str, str], Agent]:
+    """The file's metadata, and the agent, or the predecessor of it, that wrote it."""
+    try:
+        with safetensors.safe_open(path, "numpy") as file:
+            about = file.metadata() or {}
+    except safetensors.SafetensorError as error:
+        raise ValueError(f"{path} is damaged, or not a saved memory: {error}") from error
+    if about.get("kind") != _KIND:
+        raise ValueError(f"{path} is not a saved memory")
+    if (version := about.get("format")) not in ("1", "2", FORMAT):
+        raise ValueError(f"{path} has format {version}; this release reads 1 to {FORMAT}")
+    settings = json.loads(about["agent"])
+    if version != FORMAT:
+        from cmax_jax._compat import memories
+
+        settings = memories.settings(settings)
     if settings != settings_of(agent):
         for build in core_of(agent).predecessors:
             if settings == settings_of(earlier := build()):
-                return earlier
+                return about, earlier
     _compare(path, "agent", settings, settings_of(agent))
-    return agent
+    return about, agent
 
 
 def _assembled(
     path: Path, stored: dict[str, Any], like: Memory, author: Agent
 ) -> tuple[Memory, Pending]:
     template = {"memory": like, "pending": Pending.none(like)}
-    wanted = _named(template)
+    wanted = named(template)
     there, here = _forms(stored), _forms(wanted)
-    # A table that was taken over keeps its size if it has to.
-    tables = tuple(
-        name.removesuffix("lookup/keys") for name in wanted if name.endswith("lookup/keys")
-    )
-    elastic = tables * bool(core_of(author).predecessors)
-    elastic += tuple(f"memory/learnt/{part}/" for part in migration.refittable(author))
-    here |= {name: form for name, form in there.items() if name.startswith(elastic)}
-    _compare(path, "shape", there, here)
+    _compare(path, "shape", there, here | {name: there[name] for name in here.keys() & there})
     leaves = [_restored(stored[name], leaf) for name, leaf in wanted.items()]
     loaded = jax.tree.unflatten(jax.tree.structure(template), leaves)
-    memory = loaded["memory"]
-    for part, refit in migration.refittable(author).items():
-        if (forms := _forms_of_part(like, part)) != _forms_of_part(memory, part):
-            memory = memory._replace(learnt=memory.learnt._replace(**{part: refit(memory)}))
-            _compare(path, "shape", _forms_of_part(memory, part), forms)
-    return memory, loaded["pending"]
+    if core_of(author).predecessors:  # a table that was taken over keeps its size if it has to
+        tables = tuple(k.removesuffix("lookup/keys") for k in wanted if k.endswith("lookup/keys"))
+        here |= {name: form for name, form in there.items() if name.startswith(tables)}
+    misfits = {name for name in here if there[name] != here[name]}
+    if misfits and all(name.startswith("memory/learnt/") for name in misfits):
+        from cmax_jax._compat import takeover
+
+        blank = functools.partial(_blank, author, like)
+        loaded["memory"] = takeover.refitted(author, loaded["memory"], blank, misfits)
+        there |= _forms(named(loaded["memory"], "memory"))
+    _compare(path, "shape", there, here)
+    return loaded["memory"], loaded["pending"]
 
 
-def _forms_of_part(memory: Memory, part: str) -> dict[str, str]:
-    return _forms(_named({part: getattr(memory.learnt, part)}))
-
-
-def _named(tree: PyTree) -> dict[str, Any]:
-    leaves = jax.tree.leaves_with_path(tree)
-    return {jax.tree_util.keystr(path, simple=True, separator="/"): leaf for path, leaf in leaves}
+def _blank(agent: Agent, like: Memory) -> Memory:
+    """A fresh memory of this agent, for a task with the shapes of another memory's."""
+    task = jax.tree.map(lambda x: jnp.zeros(x.shape, x.dtype), (like.start, like.goal, like.params))
+    init: Any = functools.partial(agent.init, jax.random.key(0))
+    for _ in like.steps.shape:
+        init = jax.vmap(init)
+    return init(*task)
 
 
 def _raw(leaf: Any) -> Any:

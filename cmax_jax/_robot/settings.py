@@ -10,9 +10,10 @@ import jax.numpy as jnp
 import numpy as np
 
 from cmax_jax._agents.agent import Agent, core_of
-from cmax_jax._agents.parts import NEVER_SAVED, SAVED_IF_CHANGED
+from cmax_jax._agents.chain import Chain
+from cmax_jax._agents.policy import NEVER_SAVED, SAVED_IF_CHANGED
+from cmax_jax._agents.protocols import Judge, Rule, Values
 from cmax_jax._arrays import trees
-from cmax_jax._parts.own import OwnBelief, OwnSet, OwnValues
 from cmax_jax._search.model import CheckedModel
 
 _DEPTH = 4
@@ -24,15 +25,18 @@ def settings_of(agent: Agent) -> dict[str, Any]:
 
 
 def _settings(part: Any, name: str) -> dict[str, Any]:
-    if isinstance(part, OwnBelief | OwnSet | OwnValues):
-        return {name: type(part).__name__} | _own_settings(part.own, f"{name}.own", _DEPTH)
+    is_ours = type(part).__module__.startswith("cmax_jax.")
+    if hasattr(part, "own") if is_ours else isinstance(part, Judge | Rule | Values):
+        return _own_settings(part.own if is_ours else part, name, _DEPTH)
+    if isinstance(part, Chain):
+        links = (_settings(rule, f"{name}.{key}") for key, rule in part.links.items())
+        return {name: "Chain"} | {key: value for link in links for key, value in link.items()}
     if isinstance(part, CheckedModel):
         return {f"{name}.num_actions": part.num_actions, f"{name}.num_states": part.num_states}
     if dataclasses.is_dataclass(part):
         settings = {name: type(part).__name__}
         for field in dataclasses.fields(part):
             value = getattr(part, field.name)
-            # Some fields are newer than the format, so files without them mean their defaults.
             unchanged = field.metadata == SAVED_IF_CHANGED and value == field.default
             if not (unchanged or field.metadata == NEVER_SAVED):
                 settings |= _settings(value, f"{name}.{field.name}")

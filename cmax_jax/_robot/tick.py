@@ -11,12 +11,14 @@ import numpy as np
 from cmax_jax._agents.agent import Agent, core_of
 from cmax_jax._agents.policy import ActInfo, Memory, ObserveInfo
 from cmax_jax._arrays import trees
+from cmax_jax._arrays.names import saved_as
 from cmax_jax._arrays.types import State
 from cmax_jax._robot.settings import settings_of
 from cmax_jax._search.status import Status, first_status
 from cmax_jax._stored.programs import forms_of, stored
 
 
+@saved_as("state", "action", "predicted")
 class Pending(NamedTuple):
     """A move that was chosen, and whose result has not been learnt."""
 

@@ -1,7 +1,7 @@
 """The agent loop against a simulated world: one masked step."""
 
 import dataclasses
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -38,6 +38,7 @@ class Lane(NamedTuple):
     wrong_moves: jax.Array
     simulated: jax.Array
     repetitions: Repetitions | None
+    made_room: jax.Array | None
 
     @property
     def running(self) -> jax.Array:
@@ -52,9 +53,8 @@ class Lane(NamedTuple):
         """The result so far."""
         totals = self.steps, self.cost.high, self.wrong_moves, self.simulated
         costs = self.repetitions.costs if self.repetitions else None
-        return Outcome(
-            self.status, *totals, self.state, costs, None, self.memory if with_memory else None
-        )
+        memory = self.memory if with_memory else None
+        return Outcome(self.status, *totals, self.state, costs, None, memory, self.made_room)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -83,19 +83,21 @@ class Loop:
         if self.repeats > 1:
             costs = jnp.full(self.repeats, jnp.where(status == Status.GOAL, 0, jnp.nan), float)
             repetitions = Repetitions(world, zero, zero, nothing, costs)
-        return Lane(memory, world, start, status, zero, nothing, zero, nothing.high, repetitions)
+        totals, made_room = (zero, nothing, zero, nothing.high), self.agent.policy.make_room
+        return Lane(memory, world, start, status, *totals, repetitions, zero if made_room else None)
 
     def step(self, lane: Lane) -> tuple[Lane, Trajectory]:
         """Acts, moves and observes; returns the move as one row. An ended lane keeps its result."""
         action, memory, chosen = self.agent.act(lane.memory, lane.state, lane.running)
         moves = action >= 0
         # Selecting the old world for an ended lane would copy it on every step, so it drifts on.
-        world, reached, failed = self._move(lane, jnp.maximum(action, 0))
+        world, reached, failed = self._move(lane, jnp.maximum(action, 0), chosen.predicted)
         move = Move(lane.state, action, reached, chosen.predicted, failed)
         memory, seen = self.agent.observe(memory, move, jnp.bool_(True))
 
         steps = lane.steps + moves.astype(jnp.int32)
-        cost = self.agent.model.cost(memory.params, lane.state, jnp.maximum(action, 0))
+        taken = lane.state, jnp.maximum(action, 0), chosen.predicted
+        cost = self.agent.model.cost_of(memory.params, *taken)
         this_time = steps - (lane.repetitions.steps_before if lane.repetitions else 0)
         status = self._status(memory, reached, this_time, seen.status)
         status = jnp.where(moves, jnp.where(failed, seen.status, status), chosen.status)
@@ -109,6 +111,8 @@ class Loop:
             wrong_moves=lane.wrong_moves + seen.wrong.astype(jnp.int32),
             simulated=lane.simulated + (chosen.simulated + seen.simulated).astype(float),
         )
+        if lane.made_room is not None:
+            lane = lane._replace(made_room=lane.made_room + jnp.int32(seen.made_room))
         if lane.repetitions:
             action = jnp.where(lane.repetitions.finished == 0, action, -1)
             ended = moves & ((status == Status.GOAL) | (status == Status.FAILED))
@@ -137,8 +141,10 @@ class Loop:
         repetitions = Repetitions(so_far.world, finished, before[0], before[1], costs)
         return lane._replace(world=world, state=state, status=status, repetitions=repetitions)
 
-    def _move(self, lane: Lane, action: jax.Array) -> tuple[PyTree, State, jax.Array]:
-        result = self.world_step(lane.world, lane.state, action)
+    def _move(
+        self, lane: Lane, action: jax.Array, target: State
+    ) -> tuple[PyTree, State, jax.Array]:
+        result = self._step_world(lane.world, lane.state, action, target)
         if not isinstance(result, tuple) or len(result) not in (2, 3):
             raise TypeError(
                 "world_step must return a pair, (world, next_state), or (world, next_state, failed)"
@@ -149,12 +155,16 @@ class Loop:
             checks.checked_scalar("world_step's failed", (*result, False)[2], bool),
         )
 
+    def _step_world(self, world: PyTree, state: State, action: jax.Array, target: State) -> Any:
+        """The number of a proposed action means nothing to the world, so it is told the target."""
+        return self.world_step(world, state, action, *[target] * bool(self.agent.model.proposals))
+
     def _can_fail(self, world: PyTree, state: State) -> bool:
         def length(*arguments: PyTree) -> list[None]:
-            result = self.world_step(*arguments)
+            result = self._step_world(*arguments)
             return [None] * len(result) if isinstance(result, tuple) else []
 
-        return len(jax.eval_shape(length, world, state, jnp.int32(0))) == 3
+        return len(jax.eval_shape(length, world, state, jnp.int32(0), state)) == 3
 
     def _status(
         self, memory: Memory, state: State, steps: jax.Array, reported: jax.Array

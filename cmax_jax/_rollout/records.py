@@ -65,6 +65,7 @@ class Outcome:
             `status` is that of the last.
         trajectory: A `Trajectory` of the first repetition, if one was asked for.
         memory: What the agent knows at the end, if it was asked for.
+        made_room: For an agent with `make_room`, how often its memory was full.
     """
 
     status: jax.Array
@@ -76,6 +77,7 @@ class Outcome:
     costs: jax.Array | None = None
     trajectory: Trajectory | None = None
     memory: Memory | None = None
+    made_room: jax.Array | None = None
 
 
 def write_move(

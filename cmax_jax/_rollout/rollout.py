@@ -34,7 +34,8 @@ def rollout(
     Args:
         agent: Who acts.
         world_step: `(world, state, action) -> (world, next_state)`, the truth. A third result,
-            `failed`, says that the move ended the episode badly.
+            `failed`, says that the move ended the episode badly. If the model has proposals, it
+            gets the move's predicted state as a fourth argument.
         trial: The task and the world.
         max_steps: The most moves to execute.
         record: Whether to return the trajectory.

@@ -13,6 +13,7 @@ import jax.numpy as jnp
 
 from cmax_jax._arrays import hashing, trees
 from cmax_jax._arrays.lanes import map_where, update_if_any
+from cmax_jax._arrays.names import saved_as
 from cmax_jax._arrays.types import PyTree, State
 from cmax_jax._search.model import CheckedModel
 
@@ -20,6 +21,7 @@ _WAYS = 8
 """Slots that a state may occupy. With fewer, states in constant use evict each other."""
 
 
+@saved_as("keys", "successors", "writes")
 class Cache(NamedTuple):
     """Buckets of `_WAYS` slots, each replaced oldest first."""
 
@@ -28,6 +30,7 @@ class Cache(NamedTuple):
     writes: jax.Array  # int32[buckets]
 
 
+@saved_as("cache", "simulated")
 class Transitions(NamedTuple):
     """The cache, and a count of the model's work."""
 
@@ -46,7 +49,7 @@ class Successors:
         buckets = -(-self.capacity // _WAYS)
         cache = Cache(
             trees.zeros(model.key(start), buckets, _WAYS),
-            trees.zeros(start, buckets * _WAYS, model.num_actions),
+            trees.zeros(start, buckets * _WAYS, model.num_fixed),
             jnp.zeros(buckets, jnp.int32),
         )
         return Transitions(cache if buckets else None, jnp.int32(0))
@@ -63,7 +66,7 @@ class Successors:
         simulate = functools.partial(model.each_action, model.step)
         cache = store.cache
         if cache is None:
-            simulated = store.simulated + model.num_actions * wanted.sum(dtype=jnp.int32)
+            simulated = store.simulated + model.num_fixed * wanted.sum(dtype=jnp.int32)
             return Transitions(None, simulated), jax.vmap(simulate, (None, 0))(params, states)
         keys = jax.vmap(model.key)(states)
         buckets = hashing.hash_key(keys) % len(cache.writes)
@@ -79,7 +82,7 @@ class Successors:
             computed = twin == jnp.arange(len(keys), dtype=jnp.int32)
             fresh = map_where(simulate, params, states, computed)
             cache = _insert(cache, buckets, writes, keys, fresh, computed)
-            simulated += model.num_actions * computed.sum(dtype=jnp.int32)
+            simulated += model.num_fixed * computed.sum(dtype=jnp.int32)
             successors = trees.select(missing, trees.take(fresh, twin), successors)
             return Transitions(cache, simulated), successors
 
@@ -94,7 +97,8 @@ class Successors:
         action: jax.Array,
         wanted: jax.Array,
     ) -> tuple[Transitions, State]:
-        """Where the model says that one move ends."""
+        """Where the model says that one fixed action ends."""
+        action = model.nearest_fixed(action)
         if store.cache is None:
             store = store._replace(simulated=store.simulated + wanted.astype(jnp.int32))
             return store, model.step(params, state, action)

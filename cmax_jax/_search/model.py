@@ -1,5 +1,6 @@
 """What the planner believes about the world."""
 
+import copy
 import dataclasses
 import functools
 from collections.abc import Callable
@@ -11,6 +12,29 @@ from jax.typing import ArrayLike
 
 from cmax_jax._arrays import checks, trees
 from cmax_jax._arrays.types import PyTree, Scalar, State
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Proposals:
+    """Moves that are offered state by state, such as a step straight towards the goal.
+
+    They are numbered after the model's fixed actions. Each is the order to go to a target state.
+
+    Attributes:
+        count: How many are offered in each state.
+        targets: `(params, goal, state, guide) -> [count, ...]`, their target states. `guide` is
+            what the agent's `Guide` has prepared, or None.
+        cost: `(params, state, target) -> float`, positive. `inf` withdraws the offer.
+    """
+
+    count: int
+    targets: Callable[[PyTree, PyTree, State, PyTree], State]
+    cost: Callable[[PyTree, State, State], ArrayLike]
+
+    def __post_init__(self) -> None:
+        checks.check_count("count", self.count)
+        checks.check_function("targets", self.targets)
+        checks.check_function("cost", self.cost)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -26,6 +50,7 @@ class Model:
             action is not available in that state.
         num_states: With `index`, makes tables dense arrays instead of hash tables.
         index: `(state) -> int` from 0 to `num_states - 1`, different for every state.
+        proposals: Further moves, which may depend on the goal and on a guide.
     """
 
     num_actions: int
@@ -35,6 +60,7 @@ class Model:
     cost: Callable[[PyTree, State, jax.Array], ArrayLike] | None = None
     num_states: int | None = None
     index: Callable[[State], ArrayLike] | None = None
+    proposals: Proposals | None = None
 
     def __post_init__(self) -> None:
         checks.check_count("num_actions", self.num_actions)
@@ -42,6 +68,7 @@ class Model:
             checks.check_function(name, getattr(self, name))
         if self.cost is not None:
             checks.check_function("cost", self.cost)
+        checks.check_instance("proposals", self.proposals, Proposals, type(None))
         if (self.num_states is None) != (self.index is None):
             raise ValueError("num_states and index go together: give both or neither")
         if self.index is not None:
@@ -64,34 +91,60 @@ class CheckedModel:
     def __init__(self, model: Model) -> None:
         checks.check_instance("model", model, Model)
         self.source = model
-        self.num_actions = int(model.num_actions)
+        self.num_fixed, self.proposals = int(model.num_actions), model.proposals
+        self.num_actions = self.num_fixed + (model.proposals.count if model.proposals else 0)
         self.num_states = None if model.num_states is None else int(model.num_states)
-        self._float_results: set[str] = set()
-        checked = functools.partial(_scalar_function, floats=self._float_results)
         self.step = jax.jit(lambda p, s, a: trees.conform("step's result", model.step(p, s, a), s))
-        self.is_goal = checked("is_goal", model.is_goal, bool, jnp.bool_)
-        self.heuristic = checked("heuristic", model.heuristic, float, jnp.number)
-        self.cost = checked("cost", model.cost or (lambda *_: 1), float, jnp.number)
-        self.index = checked("index", model.index or (lambda _: 0), jnp.int32, jnp.integer)
+        self.is_goal = _scalar_function("is_goal", model.is_goal, bool, jnp.bool_)
+        self.heuristic = _scalar_function("heuristic", model.heuristic, float, jnp.number)
+        self.cost = _scalar_function("cost", model.cost or (lambda *_: 1), float, jnp.number)
+        self.index = _scalar_function("index", model.index or (lambda _: 0), jnp.int32, jnp.integer)
 
     def each_action(self, function: Callable[..., Any], params: PyTree, state: State) -> Any:
-        """`step` or `cost` for all actions, along a leading axis."""
-        actions = jnp.arange(self.num_actions, dtype=jnp.int32)
+        """`step` or `cost` for all fixed actions, along a leading axis."""
+        actions = jnp.arange(self.num_fixed, dtype=jnp.int32)
         return jax.vmap(functools.partial(function, params, state))(actions)
 
-    @property
-    def has_whole_numbers(self) -> bool:
-        """Whether the cost and the heuristic have returned integers, as far as they were traced."""
-        return self._float_results.isdisjoint(["cost", "heuristic"])
+    def with_proposed(
+        self, fixed: State, params: PyTree, goal: PyTree, state: State, guide: PyTree
+    ) -> tuple[State, jax.Array]:
+        """The successors and costs of all actions, given the successors of the fixed ones."""
+        costs = self.each_action(self.cost, params, state)
+        if self.proposals is None:
+            return fixed, costs
+        targets = self.proposals.targets(params, goal, state, guide)
+        like = trees.zeros(state, self.proposals.count)
+        targets = trees.conform("the proposed targets", targets, like, "a stack of count states")
+        more = targets, jax.vmap(functools.partial(self._cost_to, params, state))(targets)
+        return jax.tree.map(lambda *both: jnp.concatenate(both), (fixed, costs), more)
+
+    def cost_of(self, params: PyTree, state: State, action: jax.Array, target: State) -> jax.Array:
+        """The cost of a fixed action, or of a proposed one with this target."""
+        cost = self.cost(params, state, self.nearest_fixed(action))
+        if self.proposals is None:
+            return cost
+        return jnp.where(action < self.num_fixed, cost, self._cost_to(params, state, target))
+
+    def nearest_fixed(self, action: jax.Array) -> jax.Array:
+        """An action that `step` and `cost` can be given."""
+        return jnp.minimum(action, self.num_fixed - 1) if self.proposals else action
+
+    def with_heuristic(self, heuristic: Callable[[PyTree, State], jax.Array]) -> "CheckedModel":
+        """The same model, but for its heuristic."""
+        model = copy.copy(self)
+        model.heuristic = heuristic
+        return model
 
     def key(self, state: State) -> jax.Array:
         """The shortest `uint32[W]` that identifies a state."""
         return trees.fingerprint(state if self.num_states is None else self.index(state))
 
+    def _cost_to(self, *move: Any) -> jax.Array:
+        assert self.proposals is not None
+        return checks.checked_scalar("a proposal's cost", self.proposals.cost(*move), float)
 
-def _scalar_function(
-    name: str, function: Callable[..., Any], dtype: Any, kind: Any, floats: set[str] | None = None
-) -> Any:
+
+def _scalar_function(name: str, function: Callable[..., Any], dtype: Any, kind: Any) -> Any:
     def checked(*arguments: Any) -> jax.Array:
         result = trees.as_arrays(f"{name}'s result", function(*arguments))
         if not isinstance(result, jax.Array):
@@ -100,8 +153,6 @@ def _scalar_function(
             raise ValueError(f"{name} must return a scalar, got shape {result.shape}")
         if not jnp.issubdtype(result.dtype, kind):
             raise TypeError(f"{name} must return a scalar {kind.__name__}, got {result.dtype}")
-        if floats is not None and jnp.issubdtype(result.dtype, jnp.floating):
-            floats.add(name)
         return result.astype(dtype)
 
     return jax.jit(checked)

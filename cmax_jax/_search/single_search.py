@@ -84,8 +84,8 @@ def _search(
         return describe(checked, goal, state, wide.widen(checked.heuristic(goal, state)))
 
     def edges(state: State) -> tuple[Vertex, Wide]:
-        successors = checked.each_action(checked.step, params, state)
-        costs = checked.each_action(checked.cost, params, state)
+        fixed = checked.each_action(checked.step, params, state)
+        successors, costs = checked.with_proposed(fixed, params, goal, state, None)
         return jax.vmap(vertex)(successors), wide.widen(costs)
 
     def expand(carry: None, _: jax.Array, parents: Vertex, __: jax.Array) -> tuple[None, Any]:

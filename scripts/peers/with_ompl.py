@@ -41,9 +41,9 @@ class Peer:
 
     def __init__(self, robot: Path, tip: str) -> None:
         self.arm = arm = Arm.of(Chain.load(robot, tip, Choices(), shapes=True), None, None)
-        collider = survey(arm)[0]
+        collider = survey(arm).collider
         self.contacts = contacts = Contacts(arm, collider, 0.05 * arm.scale, 1.0, 1.0)
-        self.learn = jax.jit(contacts.learn)
+        self.learn = jax.jit(contacts.after_move)
         router = Router(arm, collider, contacts, 1.0, 1.0)
         self.ends = jax.jit(lambda now: router.ends(now.key, now, jnp.ones(arm.joints)))
 
@@ -58,7 +58,7 @@ class Peer:
     def control(self, trial: cx.Trial, tolerated: float, goals: int) -> Generator[int, Any, None]:
         """A pose may have a `tolerated` chance of a bump, which rises while no plan is found."""
         state = trial.start
-        belief = self.contacts.init(trial.start)
+        belief = self.contacts.no_evidence(trial.start)
         refused = set[tuple[bytes, bytes]]()
         origin, key, allowed = state, trial.key, tolerated
         while allowed < 100:

@@ -174,7 +174,7 @@ def test_a_memory_of_the_superseded_preset_is_taken_over_with_what_it_learnt(nam
     assert agent.is_wrong(memory, trial.start).tolist() == [True, False, False, False]
     if name == "cmax":
         assert agent.value(memory, trial.start) > agent.value(blank, trial.start)
-        assert memory.learnt.response[1].counts.tolist() == [0, 1]
+        assert memory.learnt.barriers.counts.tolist() == [0, 1]
         with pytest.raises(ValueError, match="saved for another agent"):
             cx.load_memory(path, domain.recipe()(radius=0.02), blank)
 

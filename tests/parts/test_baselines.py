@@ -96,6 +96,7 @@ def test_a_correction_learns_a_local_error_of_one_action(correction):
 
 def test_kernel_values_equal_ridge_regression_in_numpy():
     from cmax_jax._agents.parts import Targets
+
     from cmax_jax._agents.policy import Context
     from cmax_jax._arrays import wide
     from cmax_jax._search.model import CheckedModel

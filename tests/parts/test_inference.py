@@ -63,10 +63,10 @@ def test_a_belief_sees_every_move_and_a_guide_is_prepared_only_when_due(tmp_path
     assert agent.value(memory, START) == 4
     for miss in (0, 0, 0, 0, 0, 1, 0):
         action, memory, _ = agent.act(memory, START)
-        seen.append(int(memory.learnt.guide.prepared[0]))
+        seen.append(int(memory.learnt.values.prepared[0]))
         memory, _ = observe(agent, memory, 2, miss)
     assert seen == [0, 0, 0, 0, 4, 4, 6]
-    assert (memory.learnt.guide.prepared[2].tolist(), action != 0) == ([0, 1], True)
+    assert (memory.learnt.values.prepared[2].tolist(), action != 0) == ([0, 1], True)
     assert agent.value(memory, GOAL - 1) == 102
     _, idle, _ = agent.act(memory, START, active=False)
     idle, _ = agent.observe(idle, START, 0, START, active=False)
@@ -75,7 +75,7 @@ def test_a_belief_sees_every_move_and_a_guide_is_prepared_only_when_due(tmp_path
     cx.save_memory(tmp_path / "m", agent, agent.retarget(memory, -GOAL))
     memory = agent.act(cx.load_memory(tmp_path / "m", agent, memory), START)[1]
     assert memory.learnt.belief.tolist() == [6, 1]
-    assert memory.learnt.guide.prepared[1].tolist() == [-4, 0]
+    assert memory.learnt.values.prepared[1].tolist() == [-4, 0]
 
 
 def test_a_cell_is_blocked_only_once_nothing_else_explains_a_bump():

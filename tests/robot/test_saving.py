@@ -136,4 +136,4 @@ def test_a_guide_that_was_saved_with_another_shape_is_prepared_again(tmp_path):
     cx.save_memory(tmp_path / "m", old, old.act(memory, start)[1])
     memory = cx.load_memory(tmp_path / "m", new, new.init(*TASK))
     assert new.is_wrong(memory, start).tolist() == [True, False, False, False]
-    assert new.act(memory, start)[1].learnt.guide.prepared.tolist() == [1, 1, 1]
+    assert new.act(memory, start)[1].learnt.values.prepared.tolist() == [1, 1, 1]

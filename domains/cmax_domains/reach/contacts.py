@@ -6,11 +6,13 @@ arm can be wedged. It is thought dead as far as it refuses both.
 """
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 
+import cmax_jax as cx
 from cmax_domains._robots.linkage import one_at_a_time
 from cmax_domains.reach.arm import Arm
 from cmax_domains.reach.collisions import Collider
@@ -41,8 +43,8 @@ class Evidence(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True)
-class Contacts:
-    """A `cx.Belief`.
+class Contacts(cx.Rule):
+    """The rule that charges for barriers and for joints that may be dead.
 
     Attributes:
         barrier: The usual radius of a barrier in metres. They range from half of it to twice.
@@ -55,9 +57,15 @@ class Contacts:
     barrier: float
     bump: float
     dead_joint: float
+    name = "belief"
+    new_params = "keep"
 
-    def init(self, start: jax.Array) -> Evidence:
+    def init(self, context: cx.Context, start: jax.Array) -> Evidence:
         """No bumps."""
+        return self.no_evidence(start)
+
+    def no_evidence(self, start: jax.Array) -> Evidence:
+        """The store of an arm that has not moved."""
         spheres, zero = self._collider.moving, jnp.int32(0)
         return Evidence(
             refused=jnp.full((_BUMPS, 2, spheres, 3), _FAR_AWAY, float),
@@ -73,7 +81,25 @@ class Contacts:
             chances=jnp.zeros(_BARRIERS),
         )
 
+    def revise(
+        self, store: Evidence, context: cx.Context, state: jax.Array, edges: cx.Edges
+    ) -> cx.Edges:
+        """Adds the surcharge of each move."""
+        actions = jnp.arange(len(edges.costs), dtype=jnp.int32)
+        charges = jax.vmap(partial(self.surcharge, store, state))(actions, edges.successors)
+        return edges._replace(costs=edges.costs + context.faded(jnp.maximum(charges, 0)))
+
+    def findings(self, store: Evidence) -> dict[str, Evidence]:
+        """The guide plans its route with them."""
+        return {"belief": store}
+
     def learn(
+        self, store: Evidence, context: cx.Context, lesson: cx.Lesson
+    ) -> tuple[Evidence, bool]:
+        """Its rings are never full."""
+        return self.after_move(store, *lesson[:3], lesson.wrong), False
+
+    def after_move(
         self,
         store: Evidence,
         state: jax.Array,

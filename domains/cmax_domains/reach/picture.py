@@ -56,12 +56,11 @@ def draw(
 
 
 def _evidence(contacts: Contacts, moves: cx.Trajectory) -> Evidence:
-    store = contacts.init(moves.states[0])
+    store = contacts.no_evidence(moves.states[0])
     for move in zip(moves.states, moves.actions, moves.states[1:], moves.wrong, strict=False):
         store = _learn(contacts, store, *move)
     return store
 
 
-_learn = jax.jit(
-    Contacts.learn, static_argnums=0
-)  # compiled once for all the frames of an animation
+# Compiled once for all the frames of an animation.
+_learn = jax.jit(Contacts.after_move, static_argnums=0)
