@@ -26,7 +26,8 @@ from cmax_jax._parts.occupancy import Occupancy
 from cmax_jax._parts.repeat_charge import RepeatCharge
 from cmax_jax._parts.responses import Penalize, Redirect, Reprice
 from cmax_jax._parts.retry import Retry
-from cmax_jax._robot.execute import Report, RobotFault, Step, execute
+from cmax_jax._robot.execute import Report, RobotFault, execute
+from cmax_jax._robot.loop import Forget, Step
 from cmax_jax._robot.process import ProcessRobot
 from cmax_jax._robot.readings import Readings, from_json
 from cmax_jax._robot.robot import MoveFailed, Robot
@@ -53,6 +54,7 @@ __all__ = [
     "Domain",
     "Edges",
     "Finding",
+    "Forget",
     "Guide",
     "Hyperspheres",
     "IncorrectSet",

@@ -158,7 +158,10 @@ class Planner:
                 self.fall_back_after, told.active, lesson.ended
             )
             fresh = functools.partial(self.values.init, told, move.next_state)
-            learnt = learnt._replace(values=replaced_if(afresh, fresh, learnt.values), progress=now)
+            learnt = learnt._replace(progress=now)
+            # A search of one expansion recovers from any values, so it is spared the check.
+            if self.expansions > 1 or self.make_room:
+                learnt = learnt._replace(values=replaced_if(afresh, fresh, learnt.values))
         simulated = learnt.transitions.simulated - before
         return learnt, ObserveInfo(status, lesson.wrong, move.predicted, simulated, made_room)
 

@@ -47,6 +47,8 @@ class Options:
     """Seconds that may pass from a reading to its move."""
     out: Path | None = None
     """A folder for the memory and the step log. A later command keeps what was learnt."""
+    forget_older_than: Annotated[int | None, tyro.conf.arg(metavar="MOVES")] = None
+    """First forget the wrong moves that at least so many moves have followed. 0 forgets all."""
     dry_run: bool = False
     """Print the first plan without moving."""
     traceback: bool = False
@@ -61,6 +63,7 @@ def main(words: Sequence[str]) -> int:
         raise ValueError("give either --command or --adapter")
     checks.check_count("seed", options.seed, least=0)
     checks.check_count("max_steps", options.max_steps, least=0)
+    checks.check_count("forget_older_than", options.forget_older_than or 0, least=0)
     checks.check_number("timeout", options.timeout)
     goals = [_json("goal", text) for text in options.goal] + ([point] if point else [])
     if not isinstance(keywords := _json("adapter_options", options.adapter_options), dict):
@@ -78,6 +81,7 @@ def main(words: Sequence[str]) -> int:
         adapter_options=keywords,
         command=None if options.command is None else split_command(options.command),
         goals=goals,
+        forget_older_than=options.forget_older_than,
         changes=parsing.changes(options.set, None, None),
         **{name: getattr(options, name) for name in _AS_GIVEN},
     ).run()

@@ -46,6 +46,7 @@ class Session:
     deadline: float | None
     out: Path | None
     dry_run: bool
+    forget_older_than: int | None = None
 
     def run(self) -> int:
         """Drives to each goal, and returns the exit code."""
@@ -64,9 +65,11 @@ class Session:
             key = key and f"{key} {self.agent} {preset} {dict(self.changes)}"
             init = keep_compiled(agent.init, key)
             # The start only fixes the shapes of states: the loop reads the real one.
-            like = init(*trial[:4]).goal
+            like = (blank := init(*trial[:4])).goal
             goals = [goal for given in self.goals for goal in _goals(given, like)]
             self._check(goals, trial.params)
+            if self.forget_older_than is not None:
+                self._forget(agent, blank, checkpoint)
             robot = self._connect(stack)
             if not goals:
                 goals = _goals(getattr(robot, "goal", None), like)
@@ -88,6 +91,13 @@ class Session:
                     f"the goal {_brief(goal)}{place} was refused, and the robot has not moved: "
                     f"{error}"
                 ) from error
+
+    def _forget(self, agent: Agent, like: Any, checkpoint: Path | None) -> None:
+        if self.dry_run or not (checkpoint and checkpoint.exists()):
+            raise ValueError("forget_older_than needs a memory under --out, and no --dry-run")
+        memory, pending = saving.load(checkpoint, agent, like)
+        memory = agent.forget(memory, older_than=self.forget_older_than)
+        saving.save(checkpoint, agent, memory, pending)
 
     def _connect(self, stack: contextlib.ExitStack) -> Robot:
         if self.adapter is None:

@@ -6,7 +6,8 @@ from typing import Any
 import numpy as np
 
 _LEARNT = r"^(memory/learnt/(?:cautious/|bold/)?)"
-_RULES = {"NeighborCorrection": "correction", "NetworkCorrection": "correction"}
+_CORRECTIONS = "NeighborCorrection", "NetworkCorrection"
+_RULES = {"Redirect": "redirects"} | dict.fromkeys(_CORRECTIONS, "correction")
 _ADDED_BY_FORMAT_2 = re.compile(
     r"^memory/history/|/rules/response/.*notes/(reached|located|failed)"
 )
@@ -40,7 +41,7 @@ def _of_planner(old: dict[str, Any], kinds: dict[str, Any]) -> dict[str, Any]:
     elif new.get("response.incorrect") == "Hyperspheres":
         new["response.incorrect"] = "Spheres"
         judge = {"judge": "Threshold", "judge.threshold": new.pop("response.incorrect.threshold")}
-    elif new["response"] in _RULES:
+    elif new["response"] in _CORRECTIONS:
         judge = {"judge": "Threshold", "judge.threshold": new["response.threshold"]}
     else:
         del new["response.incorrect.capacity"]
@@ -62,7 +63,7 @@ def arrays(
 ) -> dict[str, Any]:
     """The arrays as format 3 has them. `old` are their settings, and `blank` a fresh memory's."""
     kinds = {kind for name, kind in old.items() if isinstance(kind, str) and ".own" not in name}
-    changes = []
+    rule, changes = next((_RULES[kind] for kind in kinds & {*_RULES}), "response"), []
     if old["policy"] != "Planner" and old["policy"] != "Adaptive":
         first, second = ("", "route/") if old["policy"] == "PlanKeeper" else _Q_LEARNING
         changes += [(rf"{_LEARNT}0/", rf"\1{first}"), (rf"{_LEARNT}1/", rf"\1{second}")]
@@ -73,7 +74,7 @@ def arrays(
         changes += [(rf"{_LEARNT}response/rows/0", r"\1response/rows/members")]
         changes += [(rf"{_LEARNT}response/rows/1", r"\1response/rows/notes")]
     changes += [
-        (rf"{_LEARNT}response", rf"\1rules/{'correction' if kinds & {*_RULES} else 'response'}"),
+        (rf"{_LEARNT}response", rf"\1rules/{rule}"),
         (rf"{_LEARNT}habits", r"\1rules/repeats"),
         (rf"{_LEARNT}belief", r"\1rules/belief"),
         (rf"{_LEARNT}noise", r"\1judge"),

@@ -4,6 +4,7 @@ import dataclasses
 import functools
 import math
 import time
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -21,7 +22,7 @@ from cmax_jax._experiments.machine import Machine
 from cmax_jax._experiments.plan import Run
 from cmax_jax._experiments.sharded import ShardedRunner, Snapshot
 from cmax_jax._files import write_atomically
-from cmax_jax._search.status import Status
+from cmax_jax._search.status import MADE_ROOM, Status
 from cmax_jax._stored.identity import is_bundled
 
 _DISK_SECONDS = 90.0
@@ -117,6 +118,8 @@ class Executor:
                 drawing_began = time.perf_counter()
                 self._draw(run, snapshot, to_draw.path)
                 began, to_draw = began + time.perf_counter() - drawing_began, None
+            if snapshot.outcomes.made_room is not None and snapshot.outcomes.made_room.any():
+                warnings.warn(MADE_ROOM, stacklevel=1)
             if snapshot.paths:
                 self._keep_paths(snapshot.seeds, *snapshot.paths)
             ended = table["status"] != Status.RUNNING

@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
-from cmax_jax._agents.policy import Context
+from cmax_jax._agents.policy import SAVED_IF_CHANGED, Context
 from cmax_jax._agents.protocols import Edges, Lesson, Rule
 from cmax_jax._arrays import checks, trees, wide
 from cmax_jax._arrays.names import saved_as
@@ -103,7 +103,15 @@ class Penalize(OnSet):
 
 @dataclasses.dataclass(frozen=True)
 class Redirect(OnSet):
-    """RTAA*: corrects the model with where a wrong move really led."""
+    """RTAA*: corrects the model with where a wrong move really led, until the agent falls back.
+
+    Attributes:
+        dead_ends: Whether a move that went nowhere is corrected too, and so never made again.
+        incorrect: `Spheres`, to correct the same action in states nearby too.
+    """
+
+    dead_ends: bool = dataclasses.field(default=True, metadata=SAVED_IF_CHANGED)
+    name = "redirects"
 
     def init(self, context: Context, start: State) -> PyTree:
         """An empty set, whose notes are states."""
@@ -112,6 +120,9 @@ class Redirect(OnSet):
     def revise(self, store: Any, context: Context, state: State, edges: Edges) -> Edges:
         """Observed successors replace predicted ones."""
         known, reached = self._marks(store, context, state, edges.successors)
+        known &= context.trust == 1
+        if not self.dead_ends:
+            known &= jax.vmap(context.differ, (None, 0))(state, reached)
         return edges._replace(successors=trees.select(known, reached, edges.successors))
 
     def learn(self, store: Any, context: Context, lesson: Lesson) -> tuple[Any, Flag]:

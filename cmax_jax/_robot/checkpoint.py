@@ -41,9 +41,10 @@ class Checkpoint:
         self._writer = ThreadPoolExecutor(1)
         self._work: Future[None] = self._writer.submit(os.fsync, self._journal)
 
-    def replace_pending(self, memory: Memory, pending: Pending) -> None:
-        """Changes the move that an earlier run left over. Only before the first tick."""
-        self._save(memory, pending, 0)
+    def replace(self, memory: Memory, pending: Pending) -> None:
+        """Saves a memory or a move that was changed between two ticks."""
+        self._work.result()
+        self._save(memory, pending, self._ticks)
 
     def note(
         self, pending: Pending, state: Any, flags: tuple[np.bool_, ...], surprised: bool

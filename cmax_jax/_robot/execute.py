@@ -81,7 +81,7 @@ def execute(
         max_steps: The most moves to send.
         deadline: Seconds from a reading to its move. A late one is counted, and still sent.
         timeout: Seconds for each call to the robot, after which it is a fault.
-        callback: Called before each move. If it raises, the move is not sent.
+        callback: Called before each move. If it raises, the move is not sent. It may return `Forget`.
         checkpoint: A file that keeps the memory, with a journal beside it. If it exists, the run
             continues from it instead of from `memory`, which must have the same goal and params.
         log: A file to which each step is appended.
@@ -105,6 +105,8 @@ def execute(
         if seconds is not None:
             checks.check_number(name, seconds)
     checks.check_instance("readings", readings, Readings, type(None))
+    if agent.model.proposals and getattr(robot, "wants_targets", False) is not True:
+        raise ValueError("the model proposes moves, so the robot must have wants_targets = True")
     path, log_path = (Path(file) if file else None for file in (checkpoint, log))
     with contextlib.ExitStack() as stack:
         for name, file in (("checkpoint", path), ("log", log_path)):

@@ -21,7 +21,7 @@ from cmax_jax._robot.log import StepLog
 from cmax_jax._robot.readings import Readings, from_json, to_json
 from cmax_jax._robot.robot import MoveFailed, Robot
 from cmax_jax._robot.tick import Pending
-from cmax_jax._search.status import Status
+from cmax_jax._search.status import MADE_ROOM, Status
 
 
 @dataclasses.dataclass(frozen=True)
@@ -45,6 +45,18 @@ class Step:
     value: float
     surprised: bool
     latency: float
+
+
+@dataclasses.dataclass(frozen=True, kw_only=True)
+class Forget:
+    """What a callback of `execute` returns to have the agent forget, once the move is over.
+
+    The fields are the keywords of `Agent.forget`. The robot stands still meanwhile, and the first
+    time that takes some seconds of compiling.
+    """
+
+    where: Callable[[State], Any] | None = None
+    older_than: int | None = None
 
 
 def described(faults: list[BaseException]) -> str:
@@ -96,6 +108,8 @@ class Run:
             self.status = Status(int(chosen.status))
             if self.checkpoint:
                 self.checkpoint.note(self.pending, state, flags, bool(seen.wrong))
+            if seen.made_room:
+                warnings.warn(MADE_ROOM, stacklevel=3)
             self.latencies.append(time.perf_counter() - began)
             if self.status != Status.RUNNING:
                 return
@@ -105,12 +119,15 @@ class Run:
                 int(number), state, action, chosen.plan, value, bool(seen.wrong), self.latencies[-1]
             )
             log.write("step", **{k: to_json(v) for k, v in vars(step).items() if k != "plan"})
-            if callback:
-                with self.interrupts.allowed():
-                    callback(step)
+            with self.interrupts.allowed():
+                wish = callback and callback(step)
             if dry_run:
                 return
             failed = self._move(order, began)
+            if isinstance(wish, Forget):
+                self.memory = self.agent.forget(self.memory, **vars(wish))
+                if self.checkpoint:  # no line of the journal could repeat this
+                    self.checkpoint.replace(self.memory, self.pending)
 
     def finish(self, log: StepLog) -> None:
         """Stops the robot, and only then writes."""
@@ -140,7 +157,7 @@ class Run:
             # An earlier run's move cannot be sent again from here, so it is forgotten.
             self.pending = self.pending._replace(action=np.full_like(self.pending.action, -1))
             if self.checkpoint:
-                self.checkpoint.replace_pending(self.memory, self.pending)
+                self.checkpoint.replace(self.memory, self.pending)
         expected = (self.pending.predicted, self.pending.state) if self.steps else ()
         if not self.steps:
             self._warn_of(state)  # which takes time, so the reading after it is the one to use

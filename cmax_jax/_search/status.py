@@ -37,7 +37,7 @@ _ADVICE = {
         "The model has no usable path to the goal; check the goal and which actions cost inf."
     ),
     Status.MEMORY_FULL: (
-        "A table had no room for something learnt; raise its capacity, "
+        "A table had no room for something learnt; raise its capacity, let the planner make_room, "
         "or keep index below num_states."
     ),
     Status.NON_FINITE: (
@@ -49,6 +49,12 @@ _ADVICE = {
         "A move ended the episode badly; start again with the same memory, which now avoids it."
     ),
 }
+
+
+MADE_ROOM = (
+    "the agent's memory was full, so it dropped some of what it had learnt. "
+    "If this happens often, raise the capacity of its parts."
+)
 
 
 def first_status(*cases: tuple[Flag, Status | jax.Array]) -> jax.Array:

@@ -8,10 +8,14 @@ import jax
 import jax.numpy as jnp
 
 import cmax_jax as cx
+from cmax_domains._compat import tabular
 from cmax_domains.arm.chain import BINS
 from cmax_domains.arm.kinematics import nearest_bins
 
 _MAX_NUMBERED_JOINTS = 9
+_THRESHOLD = 0.5
+"""In bins, so that an error of one counts."""
+_SPHERES = 256
 
 
 def presets(model: cx.Model, joints: int) -> dict[str, dict[str, partial[cx.Agent]]]:
@@ -30,13 +34,20 @@ def presets(model: cx.Model, joints: int) -> dict[str, dict[str, partial[cx.Agen
     }
     search: dict[str, Any] = {"expansions": 128, "weight": 5.0, "radius": 10.0}
     tuned = {
-        "cmax": partial(_deep, cx.cmax, numbered, **search, penalty=30.0),
+        "cmax": partial(
+            _retrying, numbered, **search, penalty=30.0, doubt=16.0, fall_back_after=300
+        ),
         "cmax++": partial(_deep, cx.cmaxpp, numbered, **search | {"radius": 1.0}),
         "adaptive": partial(
             _deep, cx.adaptive, numbered, **search, penalty=30.0, slack=4.0, decay=0.5
         ),
     }
     return {"tuned": tuned, "paper": paper}
+
+
+def superseded(model: cx.Model, joints: int) -> tabular.Versions:
+    """The earlier versions of `tuned`."""
+    return tabular.arm(_deep, _numbered(model, joints))
 
 
 def _numbered(model: cx.Model, joints: int) -> cx.Model:
@@ -51,11 +62,30 @@ def _numbered(model: cx.Model, joints: int) -> cx.Model:
     return dataclasses.replace(model, num_states=BINS**joints, index=index)
 
 
+def _retrying(
+    model: cx.Model, *, penalty: float, doubt: float, radius: float, **search: Any
+) -> cx.Agent:
+    """A dead joint is dead everywhere, so the spheres are large."""
+    spheres = cx.Spheres(radius=radius, metric=_manhattan, capacity=_SPHERES)
+    return cx.planner(
+        model,
+        cx.Retry(penalty, doubt, incorrect=spheres),
+        judge=cx.Threshold(_THRESHOLD, _manhattan),
+        values=_cells(model),
+        make_room=True,
+        **search,
+    )
+
+
+def _cells(model: cx.Model) -> cx.CellValues:
+    return cx.CellValues(cell=model.index or nearest_bins, capacity=2**17)
+
+
 def _deep(
     build: Any, model: cx.Model, *, weight: float, radius: float, **settings: Any
 ) -> cx.Agent:
-    values = cx.CellValues(cell=model.index or nearest_bins, capacity=2**17)
-    return build(model.weighted(weight), incorrect=_spheres(radius), values=values, **settings)
+    weighted = model.weighted(weight)
+    return build(weighted, incorrect=_spheres(radius), values=_cells(model), **settings)
 
 
 def _algorithm_3(
@@ -79,7 +109,9 @@ def _algorithm_3(
 
 
 def _spheres(radius: float) -> cx.Hyperspheres:
-    return cx.Hyperspheres(radius=radius, threshold=0.5, metric=_manhattan, capacity=256)
+    return cx.Hyperspheres(
+        radius=radius, threshold=_THRESHOLD, metric=_manhattan, capacity=_SPHERES
+    )
 
 
 def _manhattan(a: jax.Array, b: jax.Array) -> jax.Array:

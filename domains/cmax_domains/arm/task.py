@@ -21,7 +21,7 @@ from cmax_domains._robots.inverse import check_within_reach
 from cmax_domains._robots.reader import Choices
 from cmax_domains.arm.chain import BINS, SUBSTEPS, Arm
 from cmax_domains.arm.kinematics import largest_stride, nearest_bins, tip_locator
-from cmax_domains.arm.presets import presets
+from cmax_domains.arm.presets import presets, superseded
 
 GOAL_RADIUS = 0.1
 _PR2_STRIDE = 0.268
@@ -109,6 +109,7 @@ def domain(
         world_step=world_step,
         make_trial=make_trial,
         presets=presets(model, joints),
+        superseded=superseded(model, joints),
         max_steps=300,
         draw=partial(_draw, arm),
         about="\n".join([about, *arm.chain.notes]),

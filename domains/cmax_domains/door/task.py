@@ -14,6 +14,7 @@ import numpy as np
 
 import cmax_jax as cx
 from cmax_domains import _drawing
+from cmax_domains._compat import tabular
 from cmax_domains._grids import goal_cell
 
 SIZE = np.array([15, 13], np.int32)
@@ -52,16 +53,24 @@ def domain() -> cx.Domain:
         "adaptive": partial(cx.adaptive, model, **search, slack=4.0, decay=0.5),
     }
     tuned = {name: partial(recipe, expansions=len(_CELLS)) for name, recipe in paper.items()}
+    tuned["cmax"] = partial(
+        _retrying, model, **tuned["cmax"].keywords, doubt=16.0, fall_back_after=len(_CELLS)
+    )
     return cx.Domain(
         model=model,
         world_step=lambda doors, state, action: (doors, _true_step(doors, state, action)),
         make_trial=_make_trial,
         presets={"tuned": tuned, "paper": paper},
+        superseded=tabular.door(model),
         seeds=20,
         optimal_cost=optimal_cost,
         draw=_draw,
         check_goal=_check_goal,
     ).identified()
+
+
+def _retrying(model: cx.Model, *, penalty: float, doubt: float, **search: Any) -> cx.Agent:
+    return cx.planner(model, cx.Retry(penalty, doubt), **search)
 
 
 def _index(state: jax.Array) -> jax.Array:

@@ -12,12 +12,18 @@ import numpy as np
 
 import cmax_jax as cx
 from cmax_domains import _drawing
+from cmax_domains._compat import tabular
 from cmax_domains._grids import goal_cell
 from cmax_domains.icy_grid import instances as icy_instances
 
 MOVES = np.array([[-1, 0], [0, 1], [0, -1], [1, 0]], np.int32)
 """The order settles ties and matters greatly: +x first would exploit the instance generator."""
 _SIZES = range(6, 4097)
+_GREEDY: dict[str, Any] = {
+    "expansions": 1,  # where most of the model is wrong, looking further ahead misleads
+    "weight": 3.0,  # so that going on beats going back over known ground
+    "doubt": 1.0,  # moves, for each failure: little, since the move is corrected too
+}
 
 
 def domain(
@@ -85,12 +91,13 @@ def domain(
             cx.adaptive, model, expansions=5, penalty=penalty, slack=4.0, decay=0.5
         ),
     }
-    tuned = {"cmax": partial(_greedy, model, expansions=1, penalty=penalty, weight=2.0)}
+    tuned = {"cmax": partial(_greedy, model, **_GREEDY, penalty=penalty, fall_back_after=size**2)}
     return cx.Domain(
         model=model,
         world_step=lambda cells, state, action: (cells, true_step(cells, state, action)),
         make_trial=make_trial,
         presets={"tuned": tuned, "paper": paper},
+        superseded=tabular.icy_grid(model),
         max_steps=100_000,
         seeds=50 if stored is None else None,
         num_instances=None if stored is None else len(stored.ice),
@@ -100,8 +107,9 @@ def domain(
     ).identified(ice, size, slip, stored)
 
 
-def _greedy(model: cx.Model, *, weight: float, **settings: Any) -> cx.Agent:
-    return cx.cmax(model.weighted(weight), **settings)
+def _greedy(model: cx.Model, *, penalty: float, doubt: float, **search: Any) -> cx.Agent:
+    """A move that the ice turns round is still of use, so the agent plans with where it led."""
+    return cx.planner(model, cx.Retry(penalty, doubt), cx.Redirect(dead_ends=False), **search)
 
 
 def _draw(

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Mapping
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,7 @@ import numpy as np
 
 import cmax_jax as cx
 from cmax_domains import _drawing
+from cmax_domains._compat import tabular
 from cmax_domains._grids import goal_cell
 from cmax_domains.maps import instances, presets
 from cmax_domains.maps.files import WALL, WATER
@@ -94,7 +96,7 @@ def domain(
         world_step=lambda world, state, action: (world, step(truth, state, action)),
         make_trial=make_trial,
         presets=presets.presets(model, terrain.shape, known),
-        superseded=presets.superseded(model),
+        superseded=tabular.maps(model, partial(presets.occupancy, terrain.shape), known),
         max_steps=min(max(100_000, 100 * terrain.size), 10**9),
         num_instances=len(scenario.starts),
         optimal_cost=optimal_cost,

@@ -11,6 +11,7 @@ import numpy as np
 
 import cmax_jax as cx
 from cmax_domains import _drawing
+from cmax_domains._compat import tabular
 from cmax_domains._grids import goal_cell
 from cmax_domains.pick_place import statics
 from cmax_domains.pick_place.statics import CELLS, SIDE
@@ -19,6 +20,12 @@ START, GOAL = np.array([15, 3, 0], np.int32), np.array([15, 17, 0], np.int32)
 BOX = np.array([[9, 5, 0], [19, 15, 5]])
 MOVES = np.kron(np.eye(3), [[-1], [1]]).astype(np.int32)
 _MAX_PAYLOAD = 1000
+_TUNED: dict[str, Any] = {
+    "expansions": 128,  # states
+    "radius": 2.0,  # cells; a load that is too heavy here is too heavy nearby
+    "doubt": 16.0,  # moves, for each failure
+    "fall_back_after": 200,  # moves: several times the way round the box
+}
 
 
 def domain(payload: float = 1.2) -> cx.Domain:
@@ -71,14 +78,13 @@ def domain(payload: float = 1.2) -> cx.Domain:
         "adaptive": partial(cx.adaptive, model, expansions=3, penalty=1e9, slack=4.0, decay=0.5),
         "true-model": partial(cx.rtaa, truth, expansions=3),
     }
-    tuned = {
-        "cmax": partial(_with_spheres, model, expansions=128, penalty=float(len(CELLS)), radius=2.0)
-    }
+    tuned = {"cmax": partial(_with_spheres, model, **_TUNED, penalty=float(len(CELLS)))}
     return cx.Domain(
         model=model,
         world_step=lambda world, state, action: (world, truth.step(None, state, action)),
         make_trial=lambda seed: cx.Trial(jax.random.key(seed), START, GOAL),
         presets={"tuned": tuned, "paper": paper},
+        superseded=tabular.pick_place(model),
         seeds=1,
         optimal_cost=lambda seed: truth.heuristic(GOAL, START),
         draw=partial(_draw, CELLS[free & ~holdable]),
@@ -86,8 +92,11 @@ def domain(payload: float = 1.2) -> cx.Domain:
     ).identified(payload, free, holdable)
 
 
-def _with_spheres(model: cx.Model, *, radius: float, **settings: Any) -> cx.Agent:
-    return cx.cmax(model, incorrect=cx.Hyperspheres(radius=radius, threshold=0.5), **settings)
+def _with_spheres(
+    model: cx.Model, *, penalty: float, doubt: float, radius: float, **search: Any
+) -> cx.Agent:
+    retry = cx.Retry(penalty, doubt, incorrect=cx.Spheres(radius=radius))
+    return cx.planner(model, retry, make_room=True, **search)
 
 
 def _draw(

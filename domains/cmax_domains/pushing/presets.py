@@ -13,8 +13,36 @@ from cmax_domains.pushing import physics, push_table
 from cmax_domains.pushing.guide import round_barriers
 
 _THRESHOLD = 0.01
+"""The paper's ξ, in metres."""
 _DISTANCE_SCALE = 0.1
-_WIDE = {"width": 16, "weight": 1.3, "repeat_charge": 1.0, "revisit": 0.0, "cache": 0}
+"""Metres that make one unit of a network's input."""
+_SEARCH: dict[str, Any] = {
+    "expansions": 512,  # states
+    "width": 16,  # states in a round, so the search sees 32 moves ahead: most of a route
+    "cell": 0.03,  # metres, under a stride, so that each move leaves its cell
+    "threshold": 0.0125,  # metres: above what MJX and native MuJoCo differ by in a push
+    "repeat_charge": 1.0,  # moves, for each earlier time
+    "revisit": 0.0,  # the repeat charge does its work
+    "cache": 0,  # the table of pushes is quicker than a cache
+}
+_UNGUIDED = {
+    "weight": 1.3,  # the model's heuristic leaves out the walk round the cube
+    "radius": 0.03,  # metres; without barriers, the spheres have to generalise
+}
+_BUMPS: dict[str, Any] = {
+    "weight": 1.8,  # on the guide's distance, so that following it beats waiting
+    "radius": 0.01,  # metres; a sphere only stops the same move, and barriers generalise
+    "penalty": 100.0,  # moves: above most routes
+    "doubt": 16.0,  # moves, for each failure
+    "cube_barrier": 0.12,  # metres, so that a wall's end is likely to be inside
+    "gripper_barrier": 0.055,  # metres: a stride and the gripper's radius
+    "surcharge": 12.0,  # moves, at the centre of a barrier: about the way round one
+    "noise_ceiling": 0.022,  # metres; a larger error is more than half a stride
+    "detour": 8.0,  # metres that the guide adds for each through the centre of a barrier
+    "fall_back_after": 400,  # moves; nearly all trials that end do so sooner
+}
+_CELLS = 2**15
+"""The room for values."""
 
 
 def presets(model: cx.Model, true_model: cx.Model) -> dict[str, dict[str, partial[cx.Agent]]]:
@@ -46,42 +74,49 @@ def presets(model: cx.Model, true_model: cx.Model) -> dict[str, dict[str, partia
 
 def tuned(model: cx.Model) -> dict[str, partial[cx.Agent]]:
     """The `tuned` preset, for a model that is cheap enough to search deeply."""
-    barriers = {"weight": 1.8, "cube_barrier": 0.12, "gripper_barrier": 0.055, "surcharge": 12.0}
-    barriers |= {"noise_ceiling": 0.022, "detour": 8.0}
-    return _tuned(_with_rounded_heuristic(model), 2**15, _WIDE, barriers)
-
-
-def superseded(model: cx.Model) -> dict[str, list[dict[str, partial[cx.Agent]]]]:
-    """Earlier versions of `tuned`: a narrow search with the simulator, and one without a guide."""
-    search = {"weight": 1.1, "revisit": 0.5, "cache": 2**16}
-    narrow = _tuned(model, 2**17, search, {"gripper_barrier": 0.025, "surcharge": 40.0})
-    tabled = _with_rounded_heuristic(dataclasses.replace(model, step=push_table.model_step()))
-    wide = _tuned(tabled, 2**15, _WIDE, {"gripper_barrier": 0.055, "surcharge": 12.0})
-    return {"tuned": [narrow, {"cmax": wide["cmax"]}]}
-
-
-def _with_rounded_heuristic(model: cx.Model) -> cx.Model:
-    """So that the last bit, which varies with the compiler, does not settle ties."""
-    exact = model.heuristic
-    return dataclasses.replace(
-        model, heuristic=lambda *at: jnp.round(64 * jnp.asarray(exact(*at))) / 64
-    )
-
-
-def _tuned(
-    model: cx.Model, room: int, search: dict[str, Any], barriers: dict[str, Any]
-) -> dict[str, partial[cx.Agent]]:
-    search = {"expansions": 512, "cell": 0.03, "threshold": 0.0125} | search
-    cautious = {"radius": 0.01, "penalty": 100.0, "cube_barrier": 0.1} | barriers
-    patient: dict[str, Any] = {"radius": 0.03, "penalty": 100.0, "slack": 4.0, "decay": 0.5}
+    model, patient = rounded(model), {"penalty": _BUMPS["penalty"], "slack": 4.0, "decay": 0.5}
     return {
-        "cmax": partial(_deep, _with_barriers, model, room, **search | cautious),
-        "cmax++": partial(_deep, cx.cmaxpp, model, room, **search, radius=0.03),
-        "adaptive": partial(_deep, cx.adaptive, model, room, **search, **patient),
+        "cmax": partial(_guided, model, **_SEARCH, **_BUMPS),
+        "cmax++": partial(deep, cx.cmaxpp, model, _CELLS, **_SEARCH | _UNGUIDED),
+        "adaptive": partial(deep, cx.adaptive, model, _CELLS, **_SEARCH | _UNGUIDED, **patient),
     }
 
 
-def _deep(
+def _guided(
+    model: cx.Model,
+    *,
+    weight: float,
+    cell: float,
+    revisit: float,
+    repeat_charge: float,
+    threshold: float,
+    noise_ceiling: float,
+    radius: float,
+    penalty: float,
+    doubt: float,
+    cube_barrier: float,
+    gripper_barrier: float,
+    surcharge: float,
+    detour: float,
+    **search: Any,
+) -> cx.Agent:
+    cell_of, radii = partial(_cell, cell), (cube_barrier, gripper_barrier)
+    values = cx.CellValues(cell=cell_of, capacity=_CELLS, revisit=revisit)
+    return cx.planner(
+        model,
+        cx.Retry(penalty, doubt, incorrect=cx.Spheres(radius=radius, metric=distance)),
+        cx.Barriers(bodies=bodies, radius=radii, threshold=threshold, surcharge=surcharge),
+        cx.RepeatCharge(cell=cell_of, charge=repeat_charge),
+        judge=cx.Noise(
+            ceiling=noise_ceiling, metric=furthest_body, floor=cx.Threshold(threshold, distance)
+        ),
+        values=dataclasses.replace(round_barriers(weight, cube_barrier, detour), values=values),
+        make_room=True,
+        **search,
+    )
+
+
+def deep(
     build: Callable[..., cx.Agent],
     model: cx.Model,
     room: int,
@@ -94,40 +129,29 @@ def _deep(
     repeat_charge: float | None = None,
     **settings: Any,
 ) -> cx.Agent:
-    def cell_of(state: jax.Array) -> jax.Array:
-        return jnp.round(state[:4] / cell)
-
+    """A named agent with spheres, and with values in `room` cells."""
     if repeat_charge is not None:
-        settings["repeat_charge"] = cx.RepeatCharge(cell=cell_of, charge=repeat_charge)
-    values = cx.CellValues(cell=cell_of, capacity=room, revisit=revisit)
+        settings["repeat_charge"] = cx.RepeatCharge(cell=partial(_cell, cell), charge=repeat_charge)
+    values = cx.CellValues(cell=partial(_cell, cell), capacity=room, revisit=revisit)
     spheres = cx.Hyperspheres(radius=radius, threshold=threshold, metric=distance)
-    if build is _with_barriers:
-        settings["weight"] = weight
     return build(model.weighted(weight), incorrect=spheres, values=values, **settings)
 
 
-def _with_barriers(
-    model: cx.Model,
-    *,
-    weight: float,
-    cube_barrier: float,
-    gripper_barrier: float,
-    surcharge: float,
-    noise_ceiling: float | None = None,
-    detour: float | None = None,
-    **settings: Any,
-) -> cx.Agent:
-    if noise_ceiling is not None:
-        settings["noise"] = cx.Noise(ceiling=noise_ceiling, metric=_furthest_body)
-    if detour is not None:
-        settings["guide"] = round_barriers(weight, cube_barrier, detour)
-    barriers = cx.Barriers(
-        bodies=lambda state: jnp.stack([state[2:4], state[:2]]),
-        radius=(cube_barrier, gripper_barrier),
-        threshold=settings["incorrect"].threshold,
-        surcharge=surcharge,
+def rounded(model: cx.Model) -> cx.Model:
+    """Rounds the heuristic, so that its last bit, which varies by compiler, settles no tie."""
+    exact = model.heuristic
+    return dataclasses.replace(
+        model, heuristic=lambda *at: jnp.round(64 * jnp.asarray(exact(*at))) / 64
     )
-    return cx.cmax(model, barriers=barriers, **settings)
+
+
+def bodies(state: jax.Array) -> jax.Array:
+    """The positions of the cube and of the gripper."""
+    return jnp.stack([state[2:4], state[:2]])
+
+
+def _cell(size: float, state: jax.Array) -> jax.Array:
+    return jnp.round(state[:4] / size)
 
 
 def _algorithm_3(model: cx.Model, *, radius: float, threshold: float, **settings: Any) -> cx.Agent:
@@ -197,7 +221,8 @@ def distance(a: jax.Array, b: jax.Array) -> jax.Array:
     return jnp.sqrt(sum((a[i] - b[i]) ** 2 for i in range(4)))
 
 
-def _furthest_body(a: jax.Array, b: jax.Array) -> jax.Array:
+def furthest_body(a: jax.Array, b: jax.Array) -> jax.Array:
+    """The larger of the gripper's and the cube's distance between two states."""
     return jnp.sqrt(jnp.maximum(*((a[i] - b[i]) ** 2 + (a[i + 1] - b[i + 1]) ** 2 for i in (0, 2))))
 
 

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 import cmax_jax as cx
+from cmax_domains._compat import pushing as earlier
 from cmax_domains._physics import Motion, at_rest
 from cmax_domains.pushing import physics, picture, presets
 from cmax_domains.pushing import tables as generated
@@ -51,7 +52,7 @@ def domain(
         world_step=world_step,
         make_trial=make_trial,
         presets=presets.presets(model, make_model(obstacles, lattice_goal)),
-        superseded=presets.superseded(model),
+        superseded=earlier.superseded(model),
         max_steps=1000,
         seeds=4,
         draw=picture.painter(obstacles, GOAL_RADIUS),
@@ -67,14 +68,16 @@ def _on_tables(family: generated.Family, lattice_goal: bool, known: bool) -> cx.
     model = make_model(False, lattice_goal)
     agents = presets.presets(model, model)
     del agents["paper"]["true-model"]
+    last = earlier.superseded(model)["tuned"][-1]
     if known:
         model = dataclasses.replace(model, step=generated.true_step())
-        agents = {"tuned": presets.tuned(model)}
+        agents, last = {"tuned": presets.tuned(model)}, earlier.guided(model)
     return cx.Domain(
         model=model,
         world_step=generated.world_step(),
         make_trial=partial(generated.make_trial, family, known),
         presets=agents,
+        superseded={"tuned": [last]},
         max_steps=400,
         seeds=12,
         draw=picture.painter(True, GOAL_RADIUS, known),

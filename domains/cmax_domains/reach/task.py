@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 
 import cmax_jax as cx
+from cmax_domains._compat.reach import superseded
 from cmax_domains._robots.chain import Chain
 from cmax_domains._robots.linkage import one_at_a_time
 from cmax_domains._robots.reader import Choices
@@ -90,6 +91,7 @@ def domain(
         world_step=world_step,
         make_trial=trial_maker(arm, surveyed, boxes, dead, known),
         presets=presets(model, arm, collider),
+        superseded=superseded(model, arm, collider),
         max_steps=400,
         draw=partial(picture.draw, arm, collider),
         about="\n".join([about, *chain.notes, *explanations.notes(arm, surveyed)]),

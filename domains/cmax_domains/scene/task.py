@@ -9,10 +9,10 @@ import numpy as np
 from jax.typing import ArrayLike
 
 import cmax_jax as cx
+from cmax_domains._compat.scene import superseded
 from cmax_domains._numbers import check_positive
 from cmax_domains._robots.chain import compiled_bytes, find_point
 from cmax_domains.scene import engines, goals, loads, picture
-from cmax_domains.scene._compat import first_release
 from cmax_domains.scene.files import as_keyed, check_alike, first_pose, read_scene
 from cmax_domains.scene.presets import presets
 from cmax_domains.scene.problem import LATTICE, Problem
@@ -99,7 +99,7 @@ def domain(
         world_step=truth.step,
         make_trial=truth.make_trial,
         presets=presets(problem, cached),
-        superseded=first_release.superseded(problem, measured, written, wanted, cached),
+        superseded=superseded(problem, measured, written, wanted, cached),
         max_steps=400,
         draw=partial(picture.draw, problem, true),
         about="\n".join([*_about(problem, body, chosen), *notes]),

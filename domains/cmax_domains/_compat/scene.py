@@ -11,7 +11,7 @@ import mujoco
 import numpy as np
 
 import cmax_jax as cx
-from cmax_domains.scene.presets import presets
+from cmax_domains.scene import presets
 from cmax_domains.scene.problem import Problem
 from cmax_domains.scene.servos import Servos
 from cmax_domains.scene.sizes import Sizes
@@ -32,11 +32,12 @@ class _FirstServos(Servos):
 def superseded(
     problem: Problem, today: Sizes, written: mujoco.MjModel, wanted: Wanted, cache: int
 ) -> dict[str, list[Agents]]:
-    """Today's agents, with the settings that the first release derived, if it took the scene."""
+    """The agents of the first release, with the settings that it derived, if it took the scene."""
     if (sizes := _sizes(problem.servos, today, written, wanted)) is None:
         return {}
-    agents = presets(dataclasses.replace(problem, sizes=sizes), cache)["tuned"]
-    return {"tuned": [{name: _rebuilt(recipe, problem) for name, recipe in agents.items()}]}
+    agents = presets.presets(dataclasses.replace(problem, sizes=sizes), cache)["tuned"]
+    builders = {"cmax": _with_fixed_penalty, "rtaa": agents["rtaa"].func}
+    return {"tuned": [{k: _rebuilt(builders[k], recipe, problem) for k, recipe in agents.items()}]}
 
 
 def _sizes(servos: Servos, today: Sizes, written: mujoco.MjModel, wanted: Wanted) -> Sizes | None:
@@ -53,6 +54,24 @@ def _sizes(servos: Servos, today: Sizes, written: mujoco.MjModel, wanted: Wanted
         return None  # it refused the scene
 
 
-def _rebuilt(recipe: partial[cx.Agent], problem: Problem) -> partial[cx.Agent]:
-    settings = {name: value for name, value in recipe.keywords.items() if name != "load_checks"}
-    return partial(recipe.func, problem, **settings)
+def _rebuilt(build: Any, recipe: partial[cx.Agent], problem: Problem) -> partial[cx.Agent]:
+    added = "load_checks", "doubt", "fall_back_after"
+    return partial(build, problem, **{k: v for k, v in recipe.keywords.items() if k not in added})
+
+
+def _with_fixed_penalty(problem: Problem, **given: Any) -> cx.Agent:
+    radii = tuple(given[name] for name in ("barrier", "pusher_barrier") if name in given)
+    threshold, apart = given["threshold"], problem.apart
+    return cx.cmax(
+        presets.model(problem, given["lattice"], None),
+        incorrect=cx.Hyperspheres(
+            radius=given["radius"], threshold=threshold, metric=apart, capacity=256
+        ),
+        noise=cx.Noise(ceiling=given["noise_ceiling"], metric=apart),
+        barriers=cx.Barriers(
+            bodies=problem.bodies, radius=radii, threshold=threshold, surcharge=given["surcharge"]
+        ),
+        guide=presets.guide(problem, given["weight"], given["barrier"], given["detour"]),
+        **presets.by_cells(problem, given["cell"], given["repeat_charge"]),
+        **{name: given[name] for name in ("expansions", "width", "penalty", "cache")},
+    )

@@ -1,1 +1,0 @@
-"""What only the files stored by earlier releases need."""
