@@ -52,3 +52,12 @@ def test_only_an_agents_own_file_reads_its_private_fields():
         for path, node in nodes(folder):
             if isinstance(node, ast.Attribute) and node.attr in private and path.name != "agent.py":
                 assert getattr(node.value, "id", None) == "self", (path, node.lineno)
+
+
+def test_what_serves_only_old_files_is_imported_only_when_one_turns_up():
+    for path in (ROOT / "cmax_jax").rglob("*.py"):
+        if "_compat" not in path.parts and path != ROOT / "cmax_jax" / "__init__.py":
+            top = ast.parse(path.read_text(encoding="utf-8")).body
+            assert all("_compat" not in n.module for n in top if isinstance(n, ast.ImportFrom)), (
+                path
+            )

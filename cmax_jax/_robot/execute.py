@@ -81,7 +81,8 @@ def execute(
         max_steps: The most moves to send.
         deadline: Seconds from a reading to its move. A late one is counted, and still sent.
         timeout: Seconds for each call to the robot, after which it is a fault.
-        callback: Called before each move. If it raises, the move is not sent. It may return `Forget`.
+        callback: Called before each move. If it raises, the move is not sent. It may return
+            `Forget`.
         checkpoint: A file that keeps the memory, with a journal beside it. If it exists, the run
             continues from it instead of from `memory`, which must have the same goal and params.
         log: A file to which each step is appended.

@@ -121,7 +121,7 @@ KEYED = dataclasses.replace(NO_HEURISTIC, step=lambda p, s, a: s, is_goal=lambda
         (lambda: roll(goal=None), "goal is None"),
         (lambda: cx.search(NO_HEURISTIC, 0, None, expansions=2), "goal is None"),
         (lambda: roll(key=KEYS, start=jnp.zeros(2, int)), "trial is a batch.*rollout_batch"),
-        (lambda: cx.rtaa(LINE).act(start(), 0), "memory is another agent's: learnt.response"),
+        (lambda: cx.rtaa(LINE).act(start(), 0), "memory is another agent's: learnt.rules"),
         (lambda: cx.q_learning(LINE).observe(start(), 0, 0, 1), "memory is another agent's"),
         (lambda: cx.cmax(rooms.MODEL).value(start(), 0), "memory is for a task that does not fit"),
         (lambda: cx.cmax(LINE).act(jax.vmap(lambda _: start())(KEYS), 0), "memory is a batch"),

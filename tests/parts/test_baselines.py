@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import cmax_jax as cx
+from cmax_jax._search.model import CheckedModel
 from tests import graphs, oracles
 from tests.parts.test_learning import CORRIDOR, KEY, values_after_wandering
 
@@ -95,24 +96,19 @@ def test_a_correction_learns_a_local_error_of_one_action(correction):
 
 
 def test_kernel_values_equal_ridge_regression_in_numpy():
-    from cmax_jax._agents.parts import Targets
-
-    from cmax_jax._agents.policy import Context
-    from cmax_jax._arrays import wide
-    from cmax_jax._search.model import CheckedModel
-
     model = CheckedModel(dataclasses.replace(CORRIDOR, heuristic=lambda goal, state: goal - state))
     part = cx.KernelValues(length_scale=3, ridge=0.5, support=3, max_target=20)
     states, wanted = jnp.array([[1.0, 2, 9], [2, 4, 6]]), jnp.array([[15.0, 11, 99], [14, 1e9, 50]])
-    targets = Targets(jnp.full(2, 12.0), states, wide.widen(wanted), states != 9)
-    store = part.init(model, Context(KEY, 12.0, None, True), states[0, 0])
-    store, _ = jax.jit(lambda *a: part.update(model, *a))(store, targets)
+    targets = cx.Targets(jnp.full(2, 12.0), states, wanted, 0 * wanted, states != 9)
+    context = cx.Context(model, KEY, 12.0, None, True, 4, jnp.not_equal)
+    store = part.init(context, states[0, 0])
+    store, _ = jax.jit(lambda store, targets: part.improve(store, context, targets))(store, targets)
 
     points, residuals = np.array([1, 2, 4]), np.array([15 - 11, 14 - 10, 20 - 8])
     queries = np.arange(12.0)
     kernel = np.exp(-((queries[:, None] - points) ** 2) / 3)
     expected = 12 - queries + kernel @ np.linalg.solve(kernel[points] + 0.5 * np.eye(3), residuals)
-    found = jax.vmap(lambda state: part.read(model, store, 12.0, state).high)(queries)
+    found = jax.vmap(lambda state: part.estimate(store, context, state).high)(queries)
     np.testing.assert_allclose(found, expected, rtol=1e-5)
 
 

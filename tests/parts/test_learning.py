@@ -4,7 +4,6 @@ import numpy as np
 
 import cmax_jax as cx
 from cmax_jax._agents.history import Move
-from cmax_jax._agents.policy import Context
 from cmax_jax._search.model import CheckedModel
 
 KEY = jax.random.key(0)
@@ -14,6 +13,7 @@ CORRIDOR = cx.Model(
     is_goal=lambda goal, state: state == goal,
     heuristic=lambda goal, state: 0.0,
 )
+CONTEXT = cx.Context(CheckedModel(CORRIDOR), KEY, jnp.int32(-1), None, True, 4, jnp.not_equal)
 
 
 def values_after_wandering(agent, laps, offset=0):
@@ -50,9 +50,8 @@ def test_replay_draws_recent_states_and_goals_from_their_future():
     buffer = replay.init(jnp.int32(0))
     for state in range(25):
         buffer = replay.remember(buffer, jnp.int32(state), jnp.bool_(True))
-    context = Context(KEY, jnp.int32(-1), None, jnp.bool_(True))
     blank = (jnp.zeros(4000, jnp.int32),) * 2
-    goals, states = map(np.array, replay.run(buffer, context, lambda _, __, *drawn: drawn, blank))
+    goals, states = map(np.array, replay.run(buffer, CONTEXT, lambda _, __, *drawn: drawn, blank))
     np.testing.assert_allclose(np.bincount(states)[15:] / 4000, 0.1, atol=0.02)
     assert abs((goals >= 0).mean() - 0.8) < 0.02
     assert ((goals == -1) | (goals >= states)).all()
@@ -65,9 +64,8 @@ def test_spheres_follow_the_users_metric_for_each_action_until_full():
     spheres = cx.Hyperspheres(
         radius=0.1, threshold=0, metric=lambda a, b: abs(a - b).sum(), capacity=21
     )
-    model = CheckedModel(CORRIDOR)
-    add = jax.jit(lambda store, move: spheres.add(model, store, move, None, True))
-    store, kept = spheres.init(model, centres[0], None), []
+    add = jax.jit(lambda store, move: spheres.add(store, CONTEXT, move, None, True))
+    store, kept = spheres.init(CONTEXT, centres[0], None), []
     for centre, action in zip(centres, actions, strict=True):
         store, full = add(store, Move(centre, action, centre))
         assert full == (sum(a == action for _, a in kept) == 21)
@@ -75,7 +73,7 @@ def test_spheres_follow_the_users_metric_for_each_action_until_full():
     assert not add(store, Move(centres[0], actions[0], centres[0]))[1]  # a repeat needs no room
 
     queries = rng.random((300, 2), np.float32)
-    inside = jax.vmap(lambda query: spheres.read(model, store, query)[0])(queries)
+    inside = jax.vmap(lambda query: spheres.read(store, CONTEXT, query)[0])(queries)
     expected = [
         [any(a == action and abs(query - c).sum() <= 0.1 for c, a in kept) for action in (0, 1)]
         for query in queries

@@ -76,7 +76,7 @@ def test_own_parts_run_in_batch_as_the_oracle_does_and_survive_saving(tmp_path):
     values = jax.vmap(later.value, (None, 0))(moved, everywhere)
     np.testing.assert_array_equal(values, CASES[0].heuristic)
 
-    with pytest.raises(ValueError, match=r"own\.size is 24 there and 25 here"):
+    with pytest.raises(ValueError, match=r"values\.size is 24 there and 25 here"):
         cx.load_memory(tmp_path / "m", agent(ArrayValues(25)), blank)
     with pytest.raises(ValueError, match=r"own\.room is 64 there and 9 here"):
         cx.load_memory(tmp_path / "m", agent(incorrect=MoveList(9)), blank)

@@ -1,5 +1,6 @@
 import dataclasses
 import functools
+import json
 import lzma
 from pathlib import Path
 
@@ -10,6 +11,8 @@ import pytest
 import safetensors.numpy
 
 import cmax_jax as cx
+from cmax_jax._arrays.names import SAVED_AS, named
+from cmax_jax._robot.settings import settings_of
 from tests.robot import corridor
 from tests.robot.corridor import MODEL
 
@@ -33,6 +36,21 @@ AGENTS = {
     "nn": cx.rtaa(MODEL, **SMALL, correction=cx.NetworkCorrection(network=NETWORK, capacity=2)),
     "q": cx.q_learning(MODEL, capacity=4),
     "deep-q": cx.q_learning(MODEL, values=MLP, replay=REPLAY),
+}
+PROPOSALS = cx.Proposals(count=1, targets=lambda p, goal, s, _: goal[None], cost=lambda *_: 9.0)
+LATER = {
+    "retry": cx.cmax(MODEL, **SMALL, retry=True),
+    "chain": cx.planner(
+        dataclasses.replace(MODEL, proposals=PROPOSALS),
+        cx.Occupancy(num_cells=2, needs=lambda state, action: action[None]),
+        cx.Retry(incorrect=cx.Spheres(radius=0.4, capacity=2)),
+        cx.Redirect(dead_ends=False),
+        cx.RepeatCharge(cell=jnp.round, capacity=2),
+        judge=cx.Noise(ceiling=0.5, floor=cx.Threshold(0.1)),
+        values=cx.Guide(prepare=lambda now: now.goal, heuristic=lambda to, _, s: abs(to - s).sum()),
+        fall_back_after=9,
+        **SMALL,
+    ),
 }
 TASK = jax.random.key(0), jnp.zeros(2), jnp.array([4.0, 0.0])
 
@@ -137,3 +155,34 @@ def test_a_guide_that_was_saved_with_another_shape_is_prepared_again(tmp_path):
     memory = cx.load_memory(tmp_path / "m", new, new.init(*TASK))
     assert new.is_wrong(memory, start).tolist() == [True, False, False, False]
     assert new.act(memory, start)[1].learnt.values.prepared.tolist() == [1, 1, 1]
+
+
+def test_the_names_of_format_3_do_not_change():
+    """Renaming an array or a setting needs a new format. A new one is added to this file."""
+    found = {}
+    for name, agent in (AGENTS | LATER).items():
+        arrays = named({"memory": jax.eval_shape(agent.init, *TASK)})
+        found[name] = {"arrays": sorted(arrays), "settings": settings_of(agent)}
+    assert found == json.loads((FIXTURES / "memory-format-3" / "names.json").read_text())
+
+
+@pytest.mark.parametrize("name", LATER)
+def test_files_of_format_3_open(name, tmp_path):
+    packed = FIXTURES / "memory-format-3" / f"{name}.safetensors.xz"
+    (path := tmp_path / "m").write_bytes(lzma.decompress(packed.read_bytes()))
+    agent = LATER[name]
+    loaded = cx.load_memory(path, agent, jax.eval_shape(agent.init, *TASK))
+    chex.assert_trees_all_close(loaded, after_a_wrong_move(agent))
+
+
+def test_every_record_in_a_memory_states_the_names_of_its_arrays():
+    def records(node):
+        if type(node).__module__.startswith("cmax_jax."):
+            yield type(node)
+        for child in jax.tree.leaves(node, lambda below: below is not node):
+            yield from records(child) if child is not node else ()
+
+    memories = [jax.eval_shape(agent.init, *TASK) for agent in (AGENTS | LATER).values()]
+    kinds = {*records(memories)}
+    assert len(kinds) > 20
+    assert {kind: len(kind._fields) for kind in kinds} == {k: len(SAVED_AS[k]) for k in kinds}
