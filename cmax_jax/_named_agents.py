@@ -92,7 +92,7 @@ def planner(
         raise ValueError("replay with hindsight goals needs values that see the goal: MLPValues")
     parts = judge or Exact(checked), chain(*rules), values, replay, Successors(cache)
     policy = Planner(
-        checked, *parts, *budget, weight, give_up_above, int(fall_back_after), bool(make_room)
+        checked, *parts, *budget[:2], weight, give_up_above, int(fall_back_after), bool(make_room)
     )
     return Agent(PlanKeeper(policy) if keep_plan else policy, capacity)
 

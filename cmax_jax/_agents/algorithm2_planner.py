@@ -28,6 +28,7 @@ from cmax_jax._search.closed_list import backtrack
 from cmax_jax._search.model import CheckedModel
 from cmax_jax._search.nodes import Vertex, describe
 from cmax_jax._search.status import Status, first_status
+from cmax_jax._search.whole_list import MOST_G
 
 PLAN_SHOWN = 32
 
@@ -68,8 +69,11 @@ class Planner:
 
     @property
     def budget(self) -> Budget:
-        """What one search may do."""
-        return Budget(self.expansions, self.width)
+        """What one search may do. A wrong guess of whole numbers costs time, and nothing else."""
+        dearest = max((rule.dearest for rule in self.rules.links.values()), default=1)
+        whole = self.values.whole and self._unweighted and self.model.has_whole_numbers
+        small = dearest * self.expansions <= MOST_G and not self.successors.capacity
+        return Budget(self.expansions, self.width, whole and small)
 
     @property
     def work(self) -> int:
@@ -184,13 +188,17 @@ class Planner:
         told = self._told(learnt, context)._replace(searching=False)
         return self._vertex(learnt, told, context.goal, state).value.high
 
+    @property
+    def _unweighted(self) -> bool:
+        return isinstance(self.weight, int | float) and self.weight == 1
+
     def _told(self, learnt: Learnt, context: Context) -> Context:
         """The context as the parts get it."""
         findings = self.rules.findings(learnt.rules) | self.values.findings(learnt.values)
         context = context._replace(findings=findings, make_room=self.make_room)
         if learnt.progress and self.fall_back_after:
             context = context._replace(trust=learnt.progress.trust(self.fall_back_after))
-        if isinstance(self.weight, int | float) and self.weight == 1:
+        if self._unweighted:
             return context
         weight = context.faded(self.weight, 1.0)
         weighted = self.model.with_heuristic(lambda *at: weight * self.model.heuristic(*at))

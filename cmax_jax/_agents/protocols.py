@@ -5,6 +5,7 @@ in the agent's memory, so it is batched and saved with it.
 """
 
 import abc
+import math
 from collections.abc import Callable
 from typing import Any, Literal, NamedTuple
 
@@ -114,6 +115,8 @@ class Rule:
             full store starts afresh.
         forgives: Whether a wrong move stops being one once it has worked.
         masked: Whether `learn` leaves the store alone unless `context.active`, which is faster.
+        dearest: The most that it makes a move of cost 1 cost, if it keeps whole numbers whole.
+            A large batch on a CPU then searches faster.
     """
 
     name = ""
@@ -121,6 +124,7 @@ class Rule:
     evicts = False
     forgives = False
     masked = False
+    dearest = math.inf
 
     def init(self, context: Context, start: State) -> PyTree:
         """The store before any move."""
@@ -153,11 +157,13 @@ class Values:
     Attributes:
         needs_replay: Whether it learns from a `Replay` alone, and not from a move's search.
         sees_goal: Whether it can learn from searches for other goals.
+        whole: Whether it keeps whole numbers whole.
         work: What `refresh` costs in a step, counted in successors. It sets the size of a batch.
     """
 
     needs_replay = False
     sees_goal = False
+    whole = False
     work = 0
 
     def init(self, context: Context, start: State) -> PyTree:

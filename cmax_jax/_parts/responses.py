@@ -85,6 +85,8 @@ class Penalize(OnSet):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.check_number("penalty", self.penalty, infinite=True, most=MAX_PENALTY)
+        if isinstance(self.penalty, int | float) and float(self.penalty).is_integer():
+            object.__setattr__(self, "dearest", self.penalty)
 
     def init(self, context: Context, start: State) -> PyTree:
         """An empty set."""
@@ -112,6 +114,7 @@ class Redirect(OnSet):
 
     dead_ends: bool = dataclasses.field(default=True, metadata=SAVED_IF_CHANGED)
     name = "redirects"
+    dearest = 1
 
     def init(self, context: Context, start: State) -> PyTree:
         """An empty set, whose notes are states."""

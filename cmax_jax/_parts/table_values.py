@@ -17,6 +17,8 @@ from cmax_jax._arrays.wide import Wide
 class TableValues(Values):
     """Exact cost-to-go: the heuristic until a search has expanded the state."""
 
+    whole = True
+
     def init(self, context: Context, start: State) -> Table:
         """A table in which -inf stands for the heuristic."""
         blank = jnp.full(2, -jnp.inf, float)

@@ -19,6 +19,7 @@ from cmax_jax._search.closed_list import ClosedList
 from cmax_jax._search.model import CheckedModel
 from cmax_jax._search.nodes import NO_ACTION, Node, Vertex, root_nodes
 from cmax_jax._search.open_list import OpenList
+from cmax_jax._search.shortcut import trying_whole_numbers
 from cmax_jax._search.status import Status, first_status
 
 Carry = TypeVar("Carry")
@@ -113,5 +114,5 @@ def grow(
     with the costs of the edges. What it returns for unwanted parents is ignored. It sees all the
     parents in one call, so that a cache can skip work across them.
     """
-    search = functools.partial(_search, model, budget)
+    search = functools.partial(trying_whole_numbers, _search, model, budget)
     return fold_lanes(search, expand, carry, roots, active, width=budget.width)

@@ -15,6 +15,7 @@ class Budget(NamedTuple):
 
     expansions: int
     width: int
+    whole: bool = False  # whether costs and values are likely to be small whole numbers
 
     @staticmethod
     def checked(model: CheckedModel, expansions: int, width: int) -> "Budget":

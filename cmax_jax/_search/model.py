@@ -94,16 +94,23 @@ class CheckedModel:
         self.num_fixed, self.proposals = int(model.num_actions), model.proposals
         self.num_actions = self.num_fixed + (model.proposals.count if model.proposals else 0)
         self.num_states = None if model.num_states is None else int(model.num_states)
+        self._float_results: set[str] = set()
+        checked = functools.partial(_scalar_function, floats=self._float_results)
         self.step = jax.jit(lambda p, s, a: trees.conform("step's result", model.step(p, s, a), s))
-        self.is_goal = _scalar_function("is_goal", model.is_goal, bool, jnp.bool_)
-        self.heuristic = _scalar_function("heuristic", model.heuristic, float, jnp.number)
-        self.cost = _scalar_function("cost", model.cost or (lambda *_: 1), float, jnp.number)
-        self.index = _scalar_function("index", model.index or (lambda _: 0), jnp.int32, jnp.integer)
+        self.is_goal = checked("is_goal", model.is_goal, bool, jnp.bool_)
+        self.heuristic = checked("heuristic", model.heuristic, float, jnp.number)
+        self.cost = checked("cost", model.cost or (lambda *_: 1), float, jnp.number)
+        self.index = checked("index", model.index or (lambda _: 0), jnp.int32, jnp.integer)
 
     def each_action(self, function: Callable[..., Any], params: PyTree, state: State) -> Any:
         """`step` or `cost` for all fixed actions, along a leading axis."""
         actions = jnp.arange(self.num_fixed, dtype=jnp.int32)
         return jax.vmap(functools.partial(function, params, state))(actions)
+
+    @property
+    def has_whole_numbers(self) -> bool:
+        """Whether the cost and the heuristic have returned integers, as far as they were traced."""
+        return self._float_results.isdisjoint(["cost", "heuristic"]) and not self.proposals
 
     def with_proposed(
         self, fixed: State, params: PyTree, goal: PyTree, state: State, guide: PyTree
@@ -144,7 +151,9 @@ class CheckedModel:
         return checks.checked_scalar("a proposal's cost", self.proposals.cost(*move), float)
 
 
-def _scalar_function(name: str, function: Callable[..., Any], dtype: Any, kind: Any) -> Any:
+def _scalar_function(
+    name: str, function: Callable[..., Any], dtype: Any, kind: Any, floats: set[str] | None = None
+) -> Any:
     def checked(*arguments: Any) -> jax.Array:
         result = trees.as_arrays(f"{name}'s result", function(*arguments))
         if not isinstance(result, jax.Array):
@@ -153,6 +162,8 @@ def _scalar_function(name: str, function: Callable[..., Any], dtype: Any, kind: 
             raise ValueError(f"{name} must return a scalar, got shape {result.shape}")
         if not jnp.issubdtype(result.dtype, kind):
             raise TypeError(f"{name} must return a scalar {kind.__name__}, got {result.dtype}")
+        if floats is not None and jnp.issubdtype(result.dtype, jnp.floating):
+            floats.add(name)
         return result.astype(dtype)
 
     return jax.jit(checked)

@@ -17,6 +17,7 @@ from cmax_jax._search.flat_list import FlatList
 from cmax_jax._search.indexed_list import IndexedList
 from cmax_jax._search.model import CheckedModel
 from cmax_jax._search.nodes import Node, Vertex
+from cmax_jax._search.whole_list import WholeList
 from cmax_jax._search.wide_list import WideList
 
 FLAT_LIMIT = 512
@@ -26,7 +27,7 @@ FLAT_LIMIT = 512
 class OpenList(NamedTuple):
     """The nodes that were generated, and have yet to be expanded."""
 
-    nodes: FlatList | IndexedList | WideList
+    nodes: FlatList | IndexedList | WholeList | WideList
 
     @staticmethod
     def after_popping(roots: Node, model: CheckedModel, budget: Budget) -> "OpenList":
@@ -37,6 +38,8 @@ class OpenList(NamedTuple):
                 lambda root: WideList.start(root, size, budget.width, model.num_states)
             )
             return OpenList(start(roots))
+        if budget.whole:
+            return OpenList(WholeList.start(roots, budget.rounds, model.num_actions))
         if size <= FLAT_LIMIT:
             return OpenList(FlatList.start(roots, size))
         return OpenList(IndexedList.start(roots, min(size, model.num_states or size) + 1))
@@ -52,7 +55,9 @@ class OpenList(NamedTuple):
     ) -> tuple["OpenList", jax.Array]:
         """Skips each of `successors[B * W, A]` that is closed, lowers the g of one that is open,
         and adds one that is new. Also says for which trees something was not finite."""
-        children, valid, broken = _children(i, parents, successors, costs)
+        children, valid, broken = _children(
+            i, parents, successors, costs, isinstance(self.nodes, WholeList)
+        )
         if not isinstance(self.nodes, WideList):
             return OpenList(self.nodes.push(i, children, valid)), broken
         wanted = self.nodes.is_popped
@@ -75,7 +80,7 @@ class OpenList(NamedTuple):
 
 
 def _children(
-    number: jax.Array, parents: Node, successors: Vertex, costs: Wide
+    number: jax.Array, parents: Node, successors: Vertex, costs: Wide, whole: bool
 ) -> tuple[Node, jax.Array, jax.Array]:
     """The children `[A, B]` of `parents[B]`, which to push, and where any cannot be held."""
     successors, costs = trees.transposed((successors, costs))
@@ -85,8 +90,12 @@ def _children(
     dead_end = successors.value.high == jnp.inf
     sound = jax.vmap(jax.vmap(trees.is_finite))(successors.state)
     actions = jax.lax.broadcasted_iota(jnp.int32, sound.shape, 0)
-    sound &= jnp.isfinite(costs.high) & (jnp.isfinite(successors.value.high) | dead_end)
-    g = trees.computed_once(wide.add(trees.repeat(parents.g, len(actions)), costs))
+    if whole:
+        g = wide.widen(parents.g.high[None] + costs.high)
+        sound &= WholeList.fits(g.high, costs, successors) | (dead_end & jnp.isfinite(costs.high))
+    else:
+        sound &= jnp.isfinite(costs.high) & (jnp.isfinite(successors.value.high) | dead_end)
+        g = trees.computed_once(wide.add(trees.repeat(parents.g, len(actions)), costs))
     children = Node(
         vertex=successors,
         g=g,

@@ -12,7 +12,7 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-RELEASE = "0518ce2"
+RELEASE = "e159ed5"
 ROOT = Path(__file__).resolve().parents[2]
 
 

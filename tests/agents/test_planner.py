@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import cmax_jax as cx
+from cmax_jax._agents.agent import core_of
 from cmax_jax._search import open_list
 from tests import graphs, oracles
 from tests.graphs import STATES
@@ -55,6 +56,28 @@ def test_cmax_equals_the_oracle(dense, expansions, penalty, strict):
 def test_the_indexed_frontier_and_a_tiny_cache_change_nothing(monkeypatch):
     monkeypatch.setattr(open_list, "FLAT_LIMIT", 0)
     assert_equals_oracle(cx.cmax(graphs.model(), 6, 1e9, cache=8), 6, 1e9)
+
+
+@pytest.mark.parametrize("penalty", [STATES, None])
+def test_searching_in_whole_numbers_equals_the_oracle_whether_or_not_they_fit(penalty):
+    plain = graphs.model()
+    model = dataclasses.replace(
+        plain,
+        cost=lambda *at: plain.cost(*at).astype(int),
+        heuristic=lambda *at: plain.heuristic(*at).astype(int),
+    )
+    agent = cx.cmax(model, 5, penalty) if penalty else cx.rtaa(model, 8)
+    # From the 70th on, a g or a V is too large for the packed priorities.
+    scales = [4] * 70 + [2**18, 2**23] * 5
+    cases = [
+        graph._replace(
+            costs=np.minimum(graph.costs, 2) * scale, heuristic=np.floor(graph.heuristic * scale)
+        )
+        for graph, scale in zip(MIXED, scales, strict=True)
+    ]
+    for graph, outcome in zip(cases, graphs.run_batch(agent, cases, 30, lanes=48), strict=True):
+        assert graphs.actions_of(outcome) == oracles.run(graph, 5 if penalty else 8, 30, penalty)[1]
+    assert core_of(agent).policy.budget.whole
 
 
 @pytest.mark.slow

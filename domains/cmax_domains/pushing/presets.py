@@ -33,7 +33,7 @@ _BUMPS: dict[str, Any] = {
     "weight": 1.8,  # on the guide's distance, so that following it beats waiting
     "radius": 0.01,  # metres; a sphere only stops the same move, and barriers generalise
     "penalty": 100.0,  # moves: above most routes
-    "doubt": 16.0,  # moves, for each failure
+    "doubt": 40.0,  # moves, for each failure: more than the way round most obstacles
     "cube_barrier": 0.12,  # metres, so that a wall's end is likely to be inside
     "gripper_barrier": 0.055,  # metres: a stride and the gripper's radius
     "surcharge": 12.0,  # moves, at the centre of a barrier: about the way round one
