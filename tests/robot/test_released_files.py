@@ -3,6 +3,7 @@
 import functools
 import json
 import lzma
+import shutil
 from pathlib import Path
 
 import chex
@@ -80,3 +81,16 @@ def test_the_journal_of_a_killed_run_is_replayed(label, preset, name, tmp_path):
 @pytest.mark.parametrize(("label", "preset", "name"), cases(lambda _, facts: "trials" in facts))
 def test_the_paper_preset_takes_the_same_actions(label, preset, name):
     assert write.paper_trials(domain_of(label), name) == FACTS[label][f"paper.{name}"]["trials"]
+
+
+@pytest.mark.parametrize(
+    "label",
+    [*QUICK, *(pytest.param(x, marks=pytest.mark.slow) for x in ("door", "pick-place", "arm", "pushing"))],
+)
+def test_a_run_continues_with_its_own_preset(label, tmp_path, cmax_command):
+    shutil.copytree(OLD / f"{label}.run", out := tmp_path / "run")
+    if label in write.TABULAR:  # the others' floats differ from one compiler to the next
+        max(out.glob("chunks/*")).unlink()
+    code, _, err = cmax_command(*write.run_flags(label), "--out", out)
+    assert code == 0, err
+    assert (out / "trials.csv").read_text() == (OLD / f"{label}.run" / "trials.csv").read_text()
