@@ -235,7 +235,7 @@ class Planner:
             row, stores, whole = loop
             move, wrong = trees.take((news.moves, news.wrong), row)
             wrong &= row < news.size
-            lesson = self._lesson(fresh, told, move, wrong)
+            lesson = self._lesson(fresh, told, move, wrong)._replace(recalled=True)
             stores, full = pupils.learn(stores, told._replace(active=wrong), lesson)
             return row + 1, stores, whole & ~jnp.asarray(full)
 

@@ -49,6 +49,7 @@ class Lesson(NamedTuple):
         ended: Whether it failed or reached the goal.
         noise: The error that the judge takes for usual.
         cost_to_go: Returns its cost plus the value of `next_state`, as two floats to be summed.
+        recalled: Whether it is an earlier wrong move, shown again to a store that is being rebuilt.
     """
 
     state: State
@@ -60,6 +61,7 @@ class Lesson(NamedTuple):
     ended: jax.Array
     noise: Scalar
     cost_to_go: Callable[[], Wide]
+    recalled: bool = False
 
 
 class Targets(NamedTuple):

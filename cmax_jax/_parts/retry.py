@@ -85,6 +85,10 @@ class Retry(OnSet):
         """For a new goal, each wrong move has failed just once."""
         return store._replace(moves=self._map_notes(store.moves, lambda n: jnp.minimum(n, 0)))
 
+    def findings(self, store: Retries) -> dict[str, PyTree]:
+        """How many later tries have failed and how many have worked, as `retries`."""
+        return {"retries": (store.failed, store.worked)}
+
     def is_wrong(self, store: Retries, context: Context, state: State) -> jax.Array:
         """Which moves have failed, and not worked since."""
         known, again = self._marks(store.moves, context, state)

@@ -2,7 +2,8 @@
 
 So it draws balls that would have stopped a refused move and that no pose so far has touched. These
 are its barriers. A joint that keeps refusing is tried the other way, again and again, since an
-arm can be wedged. It is thought dead as far as it refuses both.
+arm can be wedged. It is thought dead as far as it refuses both. A bump that no barrier foretold may
+be a lost command, so it is tried again at once, for as long as such second tries tend to work.
 """
 
 import dataclasses
@@ -24,6 +25,10 @@ _PROBE = 10.0
 _CALM = 10
 """After so many moves without a bump, barriers only shape the route. Otherwise a search can put
 off crossing one for ever, although the route has found nothing better."""
+_FORETOLD = 0.5
+"""A move that barriers gave at least this chance of a bump is not tried again at once."""
+_SECOND_TRIES, _PER_SUCCESS = 2, 4
+"""So many second tries may fail, and so many more for each that worked, before they are dropped."""
 
 
 class Evidence(NamedTuple):
@@ -37,7 +42,7 @@ class Evidence(NamedTuple):
     moves: jax.Array
     poses: jax.Array  # [_POSES, joints]
     refusals: jax.Array  # int32[joints, 2]: each way, since the joint last moved
-    probe: jax.Array  # the action to try next, or -1
+    probe: jax.Array  # the action to try next, plus the number of actions for a second try; or -1
     barriers: jax.Array  # [_BARRIERS, 4]: centres and radii
     chances: jax.Array  # [_BARRIERS]: that each is real
 
@@ -97,7 +102,9 @@ class Contacts(cx.Rule):
         self, store: Evidence, context: cx.Context, lesson: cx.Lesson
     ) -> tuple[Evidence, bool]:
         """Its rings are never full."""
-        return self.after_move(store, *lesson[:3], lesson.wrong), False
+        failed, worked = context.findings.get("retries", (jnp.inf, 0))
+        may_be_lost = not lesson.recalled and failed < _SECOND_TRIES + _PER_SUCCESS * worked
+        return self.after_move(store, *lesson[:3], lesson.wrong, may_be_lost), False
 
     def after_move(
         self,
@@ -106,17 +113,22 @@ class Contacts(cx.Rule):
         action: jax.Array,
         reached: jax.Array,
         wrong: jax.Array,
+        may_be_lost: jax.Array | bool = False,
     ) -> Evidence:
         """A pose disproves the barriers that it touches, and a bump has them all drawn again."""
         poses = jnp.stack([state, self._arm.step(state, action), reached], axis=1)
         spheres, joint = jnp.moveaxis(self._spheres(poses), -1, 0), action // 2
+        second_try = action + 2 * self._arm.joints
+        aimed_at, touched = self._touch(jnp.moveaxis(spheres[1:], 0, -1), store.barriers).T
+        sudden = wrong & may_be_lost & (store.probe != second_try)
+        sudden &= jnp.where(aimed_at, store.chances, 0).sum() < _FORETOLD
+        wrong &= ~sudden  # it is a bump only if the second try fails too
         row = jnp.where(wrong, store.bumps % _BUMPS, _BUMPS)
         moved = jnp.abs(reached - state)[joint] > jnp.asarray(self._arm.strides / 2, float)[joint]
         refusals = jnp.where(
             moved, 0, store.refusals[joint].at[action % 2].add(wrong.astype(jnp.int32))
         )
         in_doubt = wrong & (refusals[action % 2] >= refusals[1 - action % 2] + 2)
-        touched = self._touch(spheres[2, ..., None], store.barriers)[:, 0]
         store = Evidence(
             refused=store.refused.at[row].set(spheres[:2], mode="drop"),
             joints=store.joints.at[row].set(joint, mode="drop"),
@@ -128,7 +140,7 @@ class Contacts(cx.Rule):
             .at[store.moves % _POSES]
             .set(reached),
             refusals=store.refusals.at[joint].set(refusals),
-            probe=jnp.where(in_doubt, action ^ 1, -1),
+            probe=jnp.where(in_doubt, action ^ 1, jnp.where(sudden, second_try, -1)),
             barriers=store.barriers,
             chances=jnp.where(touched, 0, store.chances),
         )
@@ -153,7 +165,7 @@ class Contacts(cx.Rule):
         wariness = 1 / (1 + (store.calm.astype(float) / _CALM) ** 4)
         risk = wariness * jnp.where(touched, store.chances, 0).sum() + jnp.where(probing, _PROBE, 0)
         charge = self.bump * risk + self.joint_costs(store)[action // 2] - 1
-        return jnp.where(probing & (action == store.probe), 0, charge)
+        return jnp.where(probing & (action == store.probe % (2 * self._arm.joints)), 0, charge)
 
     def refitted(
         self, store: Evidence, states: jax.Array, actions: jax.Array, count: jax.Array
