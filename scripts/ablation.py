@@ -28,6 +28,7 @@ DOMAINS: dict[str, Callable[..., cx.Domain]] = {
 }
 NEVER = 1e9
 WITHOUT: dict[str, dict[str, float]] = {
+    "nothing": {},
     "retrying": {"doubt": NEVER},
     "the penalty": {"penalty": 1 / NEVER},
     "spheres": {"radius": 0},
@@ -87,14 +88,14 @@ def main() -> None:
     parser.add_argument("--seeds", type=int, default=100)
     parser.add_argument("--first-seed", type=int, default=2000)
     parser.add_argument("--lost", type=float, nargs="+", default=[0, 0.125], help="shares")
-    parser.add_argument("--rows", type=json.loads, help="other rows: names, to settings, as JSON")
+    parser.add_argument("--only", nargs="+", choices=WITHOUT, default=WITHOUT, metavar="PART")
     options = parser.parse_args()
     domain = DOMAINS[options.domain](**options.options)
     recipe, seeds = domain.recipe(), range(options.first_seed, options.first_seed + options.seeds)
-    rows = options.rows or {"nothing": {}} | {
+    rows = {
         part: {name: value for name, value in changes.items() if name in recipe.keywords}
         for part, changes in WITHOUT.items()
-        if recipe.keywords.get(next(iter(changes)))
+        if part in options.only and all(map(recipe.keywords.get, [*changes][:1]))
     }
     usual = {name: recipe.keywords[name] for changes in rows.values() for name in changes}
     run = runner(domain, recipe, seeds, domain.max_steps)

@@ -142,11 +142,9 @@ class Planner:
         differs = checks.checked_scalar("the judge's verdict", differs, bool)
         lesson = self._lesson(learnt, told, move, context.active & (differs | move.failed), noise)
         rules, full = self.rules.learn(learnt.rules, told, lesson)
-        learnt = learnt._replace(
-            judge=trees.select(context.active, judged, learnt.judge),
-            rules=rules,
-            values=self.values.learn(learnt.values, told, lesson),
-        )
+        learnt = learnt._replace(judge=trees.select(told.active, judged, learnt.judge), rules=rules)
+        values = self.values.learn(learnt.values, self._told(learnt, context), lesson)
+        learnt = learnt._replace(values=values)
         made_room = self.make_room and full
         status = first_status(
             (broken, Status.NON_FINITE), (not self.make_room and full, Status.MEMORY_FULL)

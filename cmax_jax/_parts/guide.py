@@ -66,17 +66,20 @@ class Guide(Values):
         patience: After so many searches in which the heuristic reached no new low, it is prepared
             again with another key. Never, if omitted.
         values: What improves on that heuristic. An exact table if omitted.
+        outdated: `(belief) -> bool`, asked after a wrong move. If false, what was prepared stays.
     """
 
     prepare: Callable[[Situation], PyTree]
     heuristic: Callable[[Any, PyTree, State], ArrayLike]
     patience: int | None = None
     values: Values = dataclasses.field(default_factory=TableValues)
+    outdated: Callable[[PyTree], ArrayLike] = lambda belief: True
     work = _WORK
 
     def __post_init__(self) -> None:
         checks.check_function("prepare", self.prepare)
         checks.check_function("heuristic", self.heuristic)
+        checks.check_function("outdated", self.outdated)
         checks.check_instance("values", self.values, Values)
         if self.patience is not None:
             checks.check_count("patience", self.patience)
@@ -118,7 +121,8 @@ class Guide(Values):
 
     def learn(self, store: Guidance, context: Context, lesson: Lesson) -> Guidance:
         """After a wrong move or the last of a task, the next search prepares it again."""
-        fresh = store.fresh & ~(lesson.wrong | (context.active & lesson.ended))
+        news = lesson.wrong & self.outdated(context.findings.get("belief"))
+        fresh = store.fresh & ~(news | (context.active & lesson.ended))
         values = self.values.learn(*self._inside(store, context), lesson)
         return store._replace(values=values, fresh=fresh)
 

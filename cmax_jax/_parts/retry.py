@@ -51,7 +51,7 @@ class Retry(OnSet):
     def __post_init__(self) -> None:
         super().__post_init__()
         checks.check_number("penalty", self.penalty, infinite=True, most=MAX_PENALTY)
-        checks.check_number("doubt", self.doubt, most=MAX_PENALTY)
+        checks.check_number("doubt", self.doubt, zero=True, most=MAX_PENALTY)
         if self.tries is not None:
             checks.check_count("tries", self.tries, most=_MOST_COUNTED)
         elif isinstance(self.penalty, float) and math.isinf(self.penalty):

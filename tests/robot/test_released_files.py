@@ -85,7 +85,13 @@ def test_the_paper_preset_takes_the_same_actions(label, preset, name):
 
 @pytest.mark.parametrize(
     "label",
-    [*QUICK, *(pytest.param(x, marks=pytest.mark.slow) for x in ("door", "pick-place", "arm", "pushing"))],
+    [
+        *QUICK,
+        *(
+            pytest.param(x, marks=pytest.mark.slow)
+            for x in ("door", "pick-place", "arm", "pushing")
+        ),
+    ],
 )
 def test_a_run_continues_with_its_own_preset(label, tmp_path, cmax_command):
     shutil.copytree(OLD / f"{label}.run", out := tmp_path / "run")

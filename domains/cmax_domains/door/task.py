@@ -54,7 +54,7 @@ def domain() -> cx.Domain:
     }
     tuned = {name: partial(recipe, expansions=len(_CELLS)) for name, recipe in paper.items()}
     tuned["cmax"] = partial(
-        _retrying, model, **tuned["cmax"].keywords, doubt=16.0, fall_back_after=len(_CELLS)
+        _retrying, model, **tuned["cmax"].keywords, doubt=0.0, fall_back_after=len(_CELLS)
     )
     return cx.Domain(
         model=model,
@@ -70,6 +70,7 @@ def domain() -> cx.Domain:
 
 
 def _retrying(model: cx.Model, *, penalty: float, doubt: float, **search: Any) -> cx.Agent:
+    """Every way is through a door, so a failure adds no more than one move's cost."""
     return cx.planner(model, cx.Retry(penalty, doubt), **search)
 
 

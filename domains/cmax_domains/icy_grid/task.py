@@ -22,7 +22,7 @@ _SIZES = range(6, 4097)
 _GREEDY: dict[str, Any] = {
     "expansions": 1,  # where most of the model is wrong, looking further ahead misleads
     "weight": 3.0,  # so that going on beats going back over known ground
-    "doubt": 1.0,  # moves, for each failure: little, since the move is corrected too
+    "doubt": 0.0,  # a wrong move is corrected, so one more move's cost for each failure is enough
 }
 
 

@@ -183,6 +183,10 @@ class Contacts(cx.Rule):
             trail=jnp.where(store.moves > 0, trail, _FAR_AWAY),
         )
 
+    def is_sure(self, store: Evidence) -> jax.Array:
+        """Whether the last wrong move was a bump, and is not still to be tried again."""
+        return store.probe < 2 * self._arm.joints
+
     def earlier_poses(self, store: Evidence, ago: jax.Array) -> jax.Array:
         """`[joints, n]`: where the arm was `ago[n]` moves before, which is known to be free."""
         ago = jnp.minimum(ago, jnp.maximum(store.moves - 1, 0))

@@ -82,7 +82,11 @@ def _guided(
         cx.RepeatCharge(cell=cell_of, charge=repeat_charge),
         judge=cx.Noise(ceiling=_NOISE_CEILING, metric=apart, floor=cx.Threshold(threshold, apart)),
         values=cx.Guide(
-            prepare=router.prepare, heuristic=router.heuristic, patience=patience, values=values
+            prepare=router.prepare,
+            heuristic=router.heuristic,
+            patience=patience,
+            values=values,
+            outdated=contacts.is_sure,
         ),
         make_room=True,
         **search,
