@@ -173,3 +173,18 @@ def test_the_driver_sends_nothing_for_a_bad_goal_or_a_second_arm_out_of_place(dr
     assert (code, moves, "goal 2 of the list" in out, "out of reach" in out) == (2, [], True, True)
     code, out, moves = drive(TWO_ARMS, pose | {"other": 1.0}, good)
     assert (code, moves, "other=1" in out) == (3, [], True), out
+
+
+def test_a_sudden_bump_is_tried_again_before_it_is_believed(tmp_path):
+    domain = reach.domain(write(tmp_path, urdf()), "tool")
+    agent, pose = domain.recipe()(), jnp.zeros(2)
+    action, memory, info = agent.act(agent.init(jax.random.key(0), pose, tip_at(1.4, -0.3)), pose)
+    route = memory.learnt.values.prepared.waypoints
+    again, memory, _ = agent.act(agent.observe(memory, pose, action, pose)[0], pose)
+    assert (again, memory.learnt.belief.bumps) == (action, 0)
+    np.testing.assert_array_equal(memory.learnt.values.prepared.waypoints, route)
+    lost = agent.observe(memory, pose, action, info.predicted)[0]
+    assert (lost.learnt.belief.bumps, agent.is_wrong(lost, pose).any()) == (0, False)
+    real = agent.observe(memory, pose, action, pose)[0]
+    assert real.learnt.belief.bumps == agent.forget(real, older_than=9).learnt.belief.bumps == 1
+    assert agent.act(real, pose)[0] != action

@@ -119,3 +119,15 @@ serve(Follower)
         except cx.RobotFault as fault:
             report = fault.report
         assert (report.steps, robot.observe()["x"]) == ((4, 4) if limit > 0 else (0, 0))
+
+
+def test_old_wrong_moves_are_forgotten_on_request(tmp_path, cmax_command):
+    def drive(*flags):
+        robot = "--adapter", "tests.robot.test_real_time:Walled", "--goal", "[4, 0]"
+        code, out, err = cmax_command(*CORRIDOR, *robot, "--out", tmp_path, *flags)
+        return out.count("surprise") if code == 0 else err
+
+    assert "needs a memory under --out" in drive("--forget-older-than", 0)
+    first = drive()
+    assert [drive("--forget-older-than", age) for age in (1000, 0)] == [0, first]
+    assert first > 0
