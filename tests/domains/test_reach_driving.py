@@ -178,13 +178,16 @@ def test_the_driver_sends_nothing_for_a_bad_goal_or_a_second_arm_out_of_place(dr
 def test_a_sudden_bump_is_tried_again_before_it_is_believed(tmp_path):
     domain = reach.domain(write(tmp_path, urdf()), "tool")
     agent, pose = domain.recipe()(), jnp.zeros(2)
-    action, memory, info = agent.act(agent.init(jax.random.key(0), pose, tip_at(1.4, -0.3)), pose)
+    memory = agent.init(jax.random.key(0), pose, tip_at(1.4, -0.3))
+    for far in (-1.0, -1.4, -1.8):
+        memory = agent.observe(memory, pose.at[0].set(far), 1, pose.at[0].set(far))[0]
+    action, memory, info = agent.act(memory, pose)
     route = memory.learnt.values.prepared.waypoints
     again, memory, _ = agent.act(agent.observe(memory, pose, action, pose)[0], pose)
-    assert (again, memory.learnt.belief.bumps) == (action, 0)
+    assert (again, memory.learnt.belief.bumps) == (action, 3)
     np.testing.assert_array_equal(memory.learnt.values.prepared.waypoints, route)
     lost = agent.observe(memory, pose, action, info.predicted)[0]
-    assert (lost.learnt.belief.bumps, agent.is_wrong(lost, pose).any()) == (0, False)
+    assert (lost.learnt.belief.bumps, agent.is_wrong(lost, pose).any()) == (3, False)
     real = agent.observe(memory, pose, action, pose)[0]
-    assert real.learnt.belief.bumps == agent.forget(real, older_than=9).learnt.belief.bumps == 1
+    assert real.learnt.belief.bumps == agent.forget(real, older_than=9).learnt.belief.bumps == 4
     assert agent.act(real, pose)[0] != action

@@ -27,6 +27,8 @@ _CALM = 10
 off crossing one for ever, although the route has found nothing better."""
 _FORETOLD = 0.5
 """A move that barriers gave at least this chance of a bump is not tried again at once."""
+_SUSPICIOUS = 3
+"""Second tries begin after so many bumps. An easy task has no more, so it pays nothing."""
 _SECOND_TRIES, _PER_SUCCESS = 2, 4
 """So many second tries may fail, and so many more for each that worked, before they are dropped."""
 
@@ -92,7 +94,9 @@ class Contacts(cx.Rule):
         """Adds the surcharge of each move."""
         actions = jnp.arange(len(edges.costs), dtype=jnp.int32)
         charges = jax.vmap(partial(self.surcharge, store, state))(actions, edges.successors)
-        return edges._replace(costs=edges.costs + context.faded(jnp.maximum(charges, 0)))
+        costs = edges.costs + context.faded(jnp.maximum(charges, 0))
+        second_try = self._is_here(store, state) & (store.probe == actions + len(actions))
+        return edges._replace(costs=jnp.where(second_try, edges.model_costs, costs))
 
     def findings(self, store: Evidence) -> dict[str, Evidence]:
         """The guide plans its route with them."""
@@ -120,7 +124,7 @@ class Contacts(cx.Rule):
         spheres, joint = jnp.moveaxis(self._spheres(poses), -1, 0), action // 2
         second_try = action + 2 * self._arm.joints
         aimed_at, touched = self._touch(jnp.moveaxis(spheres[1:], 0, -1), store.barriers).T
-        sudden = wrong & may_be_lost & (store.probe != second_try)
+        sudden = wrong & may_be_lost & (store.probe != second_try) & (store.bumps >= _SUSPICIOUS)
         sudden &= jnp.where(aimed_at, store.chances, 0).sum() < _FORETOLD
         wrong &= ~sudden  # it is a bump only if the second try fails too
         row = jnp.where(wrong, store.bumps % _BUMPS, _BUMPS)
@@ -158,14 +162,11 @@ class Contacts(cx.Rule):
         """For the barriers that the move ends in, and for a joint that may be dead."""
         spheres = one_at_a_time(self._spheres)(successor)
         touched = one_at_a_time(self._touch_each)(spheres, store.barriers)
-        here = (
-            jnp.abs(state - store.poses[(store.moves - 1) % _POSES]) < self._arm.strides / 2
-        ).all()
-        probing = here & (store.probe >= 0)
+        probing = self._is_here(store, state) & (store.probe >= 0)
         wariness = 1 / (1 + (store.calm.astype(float) / _CALM) ** 4)
         risk = wariness * jnp.where(touched, store.chances, 0).sum() + jnp.where(probing, _PROBE, 0)
         charge = self.bump * risk + self.joint_costs(store)[action // 2] - 1
-        return jnp.where(probing & (action == store.probe % (2 * self._arm.joints)), 0, charge)
+        return jnp.where(probing & (action == store.probe), 0, charge)
 
     def refitted(
         self, store: Evidence, states: jax.Array, actions: jax.Array, count: jax.Array
@@ -200,6 +201,10 @@ class Contacts(cx.Rule):
     def joint_costs(self, store: Evidence) -> jax.Array:
         """What a stride of each joint costs."""
         return 1 + self.dead_joint * jnp.square(_deadness(store))
+
+    def _is_here(self, store: Evidence, state: jax.Array) -> jax.Array:
+        latest = store.poses[(store.moves - 1) % _POSES]
+        return (jnp.abs(state - latest) < self._arm.strides / 2).all()
 
     def _spheres(self, states: jax.Array) -> jax.Array:
         return self._collider.spheres(states)[: self._collider.moving]

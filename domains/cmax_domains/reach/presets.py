@@ -23,7 +23,7 @@ _BUMPS: dict[str, Any] = {
     "threshold": 0.25,  # strides: above a servo's error, and well below a move
     "radius": 0.5,  # strides: a sphere holds one pose of the lattice
     "penalty": 1000.0,  # moves: above any route
-    "doubt": 200.0,  # moves, for each failure: above a detour, and below putting off a second try
+    "doubt": 1000.0,  # moves, for each failure: high, since `Contacts` makes the second tries
     "straying": 1.5,  # how fast the heuristic grows with the distance from the route
     "patience": 8,  # searches without progress, before another route is drawn
     "surcharge": 45.0,  # moves for a certain bump: about a route's length
