@@ -36,8 +36,11 @@ def presets(model: cx.Model, shape: tuple[int, ...], known: bool) -> dict[str, A
     # The weight and the caution only settle ties. Diagonals come first, which leaves a straight
     # stretch on which stepping round an obstacle takes no more moves. More caution gains as much on
     # average, but loses more on some maps.
-    ties = {"weight": 1.0 if known else 1.0002, "caution": 0.01}
-    patience = {"tries": _TRIES, "fall_back_after": min(_SWEEPS * math.prod(shape), 2**30)}
+    ties: dict[str, Any] = {"weight": 1.0 if known else 1.0002, "caution": 0.01}
+    patience: dict[str, Any] = {
+        "tries": _TRIES,
+        "fall_back_after": min(_SWEEPS * math.prod(shape), 2**30),
+    }
     tuned = partial(_mapping, model, shape, expansions=2048, penalty=1e9, **ties, **patience)
     return {"tuned": {"cmax": tuned}, "paper": paper}
 

@@ -47,7 +47,7 @@ def presets(problem: Problem, cache: int) -> dict[str, dict[str, partial[cx.Agen
     lengths["barrier"] = sizes.target.inner + _BARRIER * travel
     if sizes.pusher:
         lengths["pusher_barrier"] = sizes.pusher.inner + _PUSHER_BARRIER * travel
-    cautious = {name: rounded(length) for name, length in lengths.items()} | _BUMPS
+    cautious: dict[str, Any] = {name: rounded(size) for name, size in lengths.items()} | _BUMPS
     agents = {
         "cmax": partial(_guided, problem, **search, **cautious),
         "rtaa": partial(_unguided, problem, **search),
