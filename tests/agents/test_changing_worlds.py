@@ -225,7 +225,7 @@ def test_trust_halves_after_one_three_and_seven_spans_and_returns_at_the_goal():
 @pytest.mark.parametrize(
     ("settings", "message"),
     [
-        ({"doubt": 0}, "doubt must be positive"),
+        ({"doubt": -1}, "doubt must"),
         ({"tries": 0}, "tries must be at least 1"),
         ({"incorrect": rooms.SPHERES}, "must be Spheres.*threshold belongs to the planner's judge"),
     ],

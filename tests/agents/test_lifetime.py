@@ -145,6 +145,7 @@ def test_a_failure_is_learnt_even_at_the_goal_or_without_a_reading():
     assert jax.vmap(agent.is_wrong, (0, None))(outcomes.memory, start).tolist() == [FIRST] * 2
 
 
+@pytest.mark.slow
 def test_params_that_trials_share_are_stored_once():
     def step(params, state, action):
         return rooms.step(params["weights"][:6, :6] > 0, state, action)

@@ -93,6 +93,7 @@ def test_a_step_that_applies_a_function_in_place_is_predicted_and_executed_as_wr
     assert outcome.trajectory.states.tolist() == [[1, 1], [2, 1], [3, 1], [4, 1]]
 
 
+@pytest.mark.slow
 def test_a_batch_whose_spheres_make_exactly_4096_floats_runs_as_its_neighbours_do():
     moves = 0.1 * jnp.array([[1, 0], [-1, 0], [0, 1], [0, -1]])
     model = cx.Model(

@@ -159,7 +159,7 @@ def test_hidden_boxes_and_a_dead_joint_are_found_and_got_round():
 def test_a_joint_that_was_wedged_is_tried_again_and_cleared(tmp_path):
     _, arm, collider = reach.domain(write(tmp_path, mjcf()), "tool").recipe().args
     belief, pose = Contacts(arm, collider, barrier=0.05, bump=45.0, dead_joint=1.0), jnp.zeros(2)
-    store, learn = belief.init(pose), jax.jit(belief.learn)
+    store, learn = belief.no_evidence(pose), jax.jit(belief.after_move)
     for action in (1, 1, 0, 1):
         store = learn(store, pose, action, pose, True)
     charges = jax.vmap(belief.surcharge, (None, None, 0, None))(store, pose, jnp.arange(4), pose)

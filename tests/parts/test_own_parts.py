@@ -78,7 +78,7 @@ def test_own_parts_run_in_batch_as_the_oracle_does_and_survive_saving(tmp_path):
 
     with pytest.raises(ValueError, match=r"values\.size is 24 there and 25 here"):
         cx.load_memory(tmp_path / "m", agent(ArrayValues(25)), blank)
-    with pytest.raises(ValueError, match=r"own\.room is 64 there and 9 here"):
+    with pytest.raises(ValueError, match=r"judge\.room is 64 there and 9 here"):
         cx.load_memory(tmp_path / "m", agent(incorrect=MoveList(9)), blank)
 
 
