@@ -194,6 +194,7 @@ def misled(**settings):
     ],
     ids=["guesses", "wide", "greedy"],
 )
+@pytest.mark.slow
 def test_an_agent_that_falls_back_arrives_wherever_the_oracle_finds_a_way(build):
     trials = fickle_trials(150)
     patient, stubborn = (cx.rollout_batch(build(n), fickle, trials, 8000) for n in (20, 0))

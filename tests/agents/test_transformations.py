@@ -72,6 +72,7 @@ def test_the_planners_outputs_are_constants_to_grad():
 
 
 @pytest.mark.parametrize("way", WAYS)
+@pytest.mark.slow
 def test_shard_map_with_its_defaults(way):
     mesh = jax.make_mesh((2,), ("trials",))
     run = jax.shard_map(WAYS[way], mesh=mesh, in_specs=SPEC, out_specs=SPEC)

@@ -68,7 +68,9 @@ def program(seed):
     return Case.of(seed), *ways[seed % 5]
 
 
-@pytest.mark.parametrize("seed", range(FIRST, FIRST + CASES))
+@pytest.mark.parametrize(
+    "seed", [pytest.param(FIRST + n, marks=[pytest.mark.slow] * (n >= 10)) for n in range(CASES)]
+)
 def test_results_are_the_same_with_kernels_and_without(seed, monkeypatch, record_property):
     case, way, wrap = program(seed)
     results = {}

@@ -17,6 +17,7 @@ from tests.robot_files import write
 GRID = "icy-grid", "--size", 14, "--devices", 1
 
 
+@pytest.mark.slow
 def test_agents_are_compared_seed_by_seed_and_unlike_presets_are_pointed_out(
     cmax_command, tmp_path
 ):
@@ -57,6 +58,7 @@ def test_agents_are_compared_seed_by_seed_and_unlike_presets_are_pointed_out(
     assert "no setting 'depth'" in cmax_command(*words, "--set", "depth=3")[2]
 
 
+@pytest.mark.slow
 def test_a_sweep_varies_a_flag_and_refuses_a_bad_value_before_it_runs(cmax_command, tmp_path):
     words = "sweep", *GRID, "--seeds", 20, "--out", tmp_path, "--json", "--vary"
     assert (cmax_command(*words, "ice=0,2")[0], list(tmp_path.iterdir())) == (2, [])
@@ -69,6 +71,7 @@ def test_a_sweep_varies_a_flag_and_refuses_a_bad_value_before_it_runs(cmax_comma
     )
 
 
+@pytest.mark.slow
 def test_a_run_grows_to_more_seeds_notes_a_new_device_and_records_its_states(
     cmax_command, tmp_path, monkeypatch
 ):

@@ -179,6 +179,7 @@ def test_the_result_of_a_loaded_program_can_be_traced_like_any_array(write, comp
         assert (start.tolist(), end.tolist(), len(compiled)) == ([3, 4, 5], [0, 0, 0], 1)
 
 
+@pytest.mark.slow
 def test_a_run_follows_an_edit_and_its_folder_refuses_to_mix_two_programs(
     write, compiled, cmax_command
 ):

@@ -13,6 +13,7 @@ from cmax_jax._experiments.sharded import ShardedRunner
 GRID = "icy-grid", "--size", 12, "--ice", 0.8, "--seeds", 20, "--max-steps", 60, "--preset", "paper"
 
 
+@pytest.mark.slow
 def test_a_sweep_compiles_once_and_agrees_with_a_run(cmax_command, tmp_path, monkeypatch):
     compilations, compile_runner = [], ShardedRunner.compile
     monkeypatch.setattr(

@@ -30,6 +30,7 @@ def test_tool_positions_match_native_mujoco():
     assert largest_stride(pr2, locate) == pytest.approx(0.268, abs=0.003)
 
 
+@pytest.mark.slow
 def test_servos_match_native_mujoco_and_only_the_dead_joint_fails():
     domain, pr2 = arm.domain(), Arm.pr2()
     trials = jax.vmap(domain.make_trial)(np.arange(140, dtype=np.int32))

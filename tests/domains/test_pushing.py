@@ -94,6 +94,7 @@ def test_rounding_never_decides_whether_the_cube_is_at_the_goal():
     assert 0.048 < np.linalg.norm(states[arrived, 2:4], axis=1).max() <= 0.05
 
 
+@pytest.mark.slow
 def test_the_table_has_native_mujocos_pushes_from_every_side_and_stops_at_the_edge():
     rng = np.random.default_rng(0)
     cubes, angles = rng.uniform(-0.3, 0.3, (600, 2)), rng.uniform(0, 2 * np.pi, 600)

@@ -248,6 +248,7 @@ def test_the_coarse_arm_follows_a_mimic_joint_and_suits_a_small_arm(tmp_path):
     assert shares[0] < 0.15 < 0.4 < shares[1]
 
 
+@pytest.mark.slow
 def test_a_stored_run_knows_included_files_and_keeps_its_tolerance(
     tmp_path, cmax_command, monkeypatch
 ):

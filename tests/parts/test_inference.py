@@ -98,6 +98,7 @@ def test_a_cell_is_blocked_only_once_nothing_else_explains_a_bump():
     assert memory.learnt.belief.suspicion[:5].tolist() == [-1, np.inf, 1, 0, 0]
 
 
+@pytest.mark.slow
 def test_a_host_simulator_gets_whole_rounds_once_and_gives_the_same_trials():
     batches = []
 
