@@ -48,7 +48,8 @@ class Scene:
 
     def _trial(self) -> Trial:
         trial = jax.jit(self.domain.make_trial)(jnp.int32(self.seed))
-        return Trial(trial.key, *jax.tree.map(np.asarray, tuple(trial)[1:]))
+        rest = jax.tree.map(lambda x: x if trees.is_key(x) else np.asarray(x), tuple(trial)[1:])
+        return Trial(trial.key, *rest)
 
     def _figure(self, trial: Trial, steps: int, title: str) -> Figure:
         so_far = dataclasses.replace(
