@@ -67,6 +67,7 @@ class Agent:
         active: Flag = True,
         predicted: State = None,
         failed: Flag = False,
+        contact: PyTree = None,
     ) -> tuple[Memory, ObserveInfo]:
         """Learns from an executed move.
 
@@ -75,7 +76,8 @@ class Agent:
         and saves compiling the model once more.
 
         `failed` says that the move ended the episode badly. It then counts as wrong, whatever
-        `next_state` is, and is never taken from that state again.
+        `next_state` is, and is never taken from that state again. `contact` is what the robot felt,
+        in the form of the model's `no_contact`.
         """
         count = self._core.model.num_actions
         if isinstance(action, int) and not -1 <= action < count:
@@ -86,6 +88,7 @@ class Agent:
             trees.as_arrays("next_state", next_state),
             trees.as_arrays("predicted", predicted),
             failed,
+            trees.as_arrays("contact", contact),
         )
         return self._observe(check_kind(memory), move, active)
 
@@ -176,7 +179,8 @@ def _act(core: Core, memory: Memory, state: State, active: Flag) -> Any:
 def _observe(core: Core, memory: Memory, move: Move, active: Flag) -> tuple[Memory, ObserveInfo]:
     names = ["state", "next_state"] + ["predicted"] * (move.predicted is not None)
     states = {name: trees.conform(name, getattr(move, name), memory.start) for name in names}
-    move = move._replace(failed=_flag("failed", move.failed), **states)
+    contact = core.model.checked_contact("contact", move.contact)
+    move = move._replace(failed=_flag("failed", move.failed), contact=contact, **states)
     observed, info = sealed(core.observe, memory, move, _flag("active", active))
     return _with_task(observed, memory), info
 

@@ -221,7 +221,7 @@ class Planner:
             return wide.add_to_any(rest, wide.widen(cost))
 
         ended = self.model.is_goal(told.goal, move.next_state) | move.failed
-        return Lesson(*move, wrong, ended, noise, cost_to_go)
+        return Lesson(*move[:5], wrong, ended, noise, cost_to_go, contact=move.contact)
 
     def _relearn(self, fresh: Learnt, old: Stores, context: Context, news: Verdicts) -> Stores:
         """Shows fresh rules the moves that are still wrong."""

@@ -14,7 +14,7 @@ from cmax_jax._arrays.types import Flag, PyTree, State
 from cmax_jax._search.model import CheckedModel
 
 
-@saved_as("state", "action", "next_state", "predicted", "failed")
+@saved_as("state", "action", "next_state", "predicted", "failed", "contact")
 class Move(NamedTuple):
     """An executed transition."""
 
@@ -23,6 +23,7 @@ class Move(NamedTuple):
     next_state: State
     predicted: State = None  # the model's next state, if it is known already
     failed: Flag = False  # it ended the episode
+    contact: PyTree = None  # what the robot felt, for a model that has `no_contact`
 
 
 class Verdicts(NamedTuple):
@@ -60,7 +61,7 @@ class History(NamedTuple):
         room = min(room, states * model.num_actions)
         failures = Table.empty(key, jnp.zeros(model.num_actions, bool), None, states)
         zero, no = jnp.int32(0), jnp.bool_(False)
-        move = Move(start, zero, start, start if model.proposals else None, no)
+        move = Move(start, zero, start, start if model.proposals else None, no, model.no_contact)
         moves, hashes, wrong = trees.zeros((move, zero, no), room)
         return History(failures, moves, hashes, wrong, hashes - 1, zero, ~no)
 

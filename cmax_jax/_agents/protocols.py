@@ -50,6 +50,7 @@ class Lesson(NamedTuple):
         noise: The error that the judge takes for usual.
         cost_to_go: Returns its cost plus the value of `next_state`, as two floats to be summed.
         recalled: Whether it is an earlier wrong move, shown again to a store that is being rebuilt.
+        contact: What the robot said of a touch, if the model has `no_contact`.
     """
 
     state: State
@@ -62,6 +63,7 @@ class Lesson(NamedTuple):
     noise: Scalar
     cost_to_go: Callable[[], Wide]
     recalled: bool = False
+    contact: PyTree = None
 
 
 class Targets(NamedTuple):

@@ -11,4 +11,6 @@ State: TypeAlias = Any
 Scalar: TypeAlias = float | jax.Array
 """A setting that changes no shape, and so may be traced."""
 Flag: TypeAlias = bool | jax.Array
-WorldStep: TypeAlias = Callable[..., tuple[PyTree, State] | tuple[PyTree, State, Flag]]
+WorldStep: TypeAlias = Callable[
+    ..., tuple[PyTree, State] | tuple[PyTree, State, Flag] | tuple[PyTree, State, Flag, PyTree]
+]

@@ -7,6 +7,7 @@ import json
 import os
 import shlex
 import sys
+import typing
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Annotated, Any
@@ -68,8 +69,13 @@ def main(words: Sequence[str]) -> int:
     goals = [_json("goal", text) for text in options.goal] + ([point] if point else [])
     if not isinstance(keywords := _json("adapter_options", options.adapter_options), dict):
         raise ValueError(f"adapter_options must be a JSON object, got {options.adapter_options}")
-    if goals and "goal" in inspect.signature(parsing.find_domain(task.name)).parameters:
-        task = dataclasses.replace(task, flags=(*task.flags, "--goal", *_first_point(goals[0])))
+    flag = inspect.signature(parsing.find_domain(task.name)).parameters.get("goal")
+    if goals and flag:
+        first = _first_goal(goals[0])
+        as_json = str in (flag.annotation, *typing.get_args(flag.annotation))
+        numbers = map(str, first if isinstance(first, list) else [first])
+        words = ["--goal", *([json.dumps(first)] if as_json else numbers)]
+        task = dataclasses.replace(task, flags=(*task.flags, *words))
     use_compilation_cache()
     with contextlib.redirect_stdout(sys.stderr):
         domain = task.build()[1]
@@ -114,7 +120,7 @@ def _without_point(words: list[str]) -> tuple[list[str], list[float] | None]:
     return words, None
 
 
-def _first_point(goal: Any) -> list[str]:
-    while isinstance(goal, list) and goal and isinstance(goal[0], list):
+def _first_goal(goal: Any) -> Any:
+    while isinstance(goal, list) and goal and isinstance(goal[0], list | dict):
         goal = goal[0]
-    return list(map(str, goal if isinstance(goal, list) else [goal]))
+    return goal

@@ -6,12 +6,13 @@ import functools
 import json
 from collections.abc import Callable, Mapping
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 
 from cmax_jax._agents.agent import Agent
+from cmax_jax._agents.policy import Memory
 from cmax_jax._cli import parsing
 from cmax_jax._experiments.domain import Domain, preset_name, settings_of
 from cmax_jax._experiments.plan import changed_settings
@@ -65,32 +66,37 @@ class Session:
             key = key and f"{key} {self.agent} {preset} {dict(self.changes)}"
             init = keep_compiled(agent.init, key)
             # The start only fixes the shapes of states: the loop reads the real one.
-            like = (blank := init(*trial[:4])).goal
-            goals = [goal for given in self.goals for goal in _goals(given, like)]
-            self._check(goals, trial.params)
+            blank = init(*trial[:4])
+            goals = self._read_goals(self.goals, blank)
             if self.forget_older_than is not None:
                 self._forget(agent, blank, checkpoint)
             robot = self._connect(stack)
             if not goals:
-                goals = _goals(getattr(robot, "goal", None), like)
-                self._check(goals, trial.params)
+                goals = self._read_goals([getattr(robot, "goal", None)], blank)
             return self._visit(
                 agent, robot, goals, lambda goal: init(*trial._replace(goal=goal)[:4]), key
             )
 
-    def _check(self, goals: list[Any], params: Any) -> None:
+    def _read_goals(self, given: list[Any], blank: Memory) -> list["_Goal"]:
         """Refuses the whole list if the domain knows that one of its goals cannot be reached."""
-        if self.domain.check_goal is None:
-            return
-        for number, goal in enumerate(goals, 1):
+        read, check, goals = self.domain.read_goal, self.domain.check_goal, []
+        written = [
+            g for each in given for g in (_listed(each) if read else _goals(each, blank.goal))
+        ]
+        for number, goal in enumerate(written, 1):
+            shown = json.dumps(goal, default=to_json) if read else _brief(goal)
             try:
-                self.domain.check_goal(params, goal)
+                if read:
+                    goal = blank.goal if goal is None else read(blank.params, goal)
+                if check:
+                    check(blank.params, goal)
             except ValueError as error:
-                place = f" (goal {number} of the list)" * (len(goals) > 1)
+                place = f" (goal {number} of the list)" * (len(written) > 1)
                 raise ValueError(
-                    f"the goal {_brief(goal)}{place} was refused, and the robot has not moved: "
-                    f"{error}"
+                    f"the goal {shown}{place} was refused, and the robot has not moved: {error}"
                 ) from error
+            goals.append(_Goal(goal, shown))
+        return goals
 
     def _forget(self, agent: Agent, like: Any, checkpoint: Path | None) -> None:
         if self.dry_run or not (checkpoint and checkpoint.exists()):
@@ -119,19 +125,18 @@ class Session:
         self,
         agent: Agent,
         robot: Robot,
-        goals: list[Any],
+        goals: list["_Goal"],
         blank: Callable[[Any], Any],
         key: str | None,
     ) -> int:
         progress = _Progress(
-            self.out / "goals.json" if self.out and not self.dry_run else None, goals
+            self.out / "goals.json" if self.out and not self.dry_run else None,
+            [goal.arrays for goal in goals],
         )
         report = None
-        for goal in goals[len(progress.statuses) :]:
+        for goal, shown in goals[len(progress.statuses) :]:
             if len(goals) > 1:
-                print(
-                    f"Goal {len(progress.statuses) + 1} of {len(goals)}: {_brief(goal)}", flush=True
-                )
+                print(f"Goal {len(progress.statuses) + 1} of {len(goals)}: {shown}", flush=True)
             report = execute(
                 agent,
                 robot,
@@ -159,6 +164,11 @@ class Session:
         if len(goals) > 1:
             print(f"Reached {reached} of {len(goals)} goals")
         return int(reached < len(goals))
+
+
+class _Goal(NamedTuple):
+    arrays: Any
+    shown: str
 
 
 class _Progress:
@@ -210,6 +220,12 @@ def show(step: Step, with_plan: bool) -> None:
     note = " (the last move was a surprise)" * step.surprised
     plan = f"; plan:\n{step.plan}" if with_plan else ""
     print(f"{step.number}: action {step.action}, value {step.value:.1f}{note}{plan}", flush=True)
+
+
+def _listed(given: Any) -> list[Any]:
+    """The goals in what a user wrote, where a goal is a dict or a list of numbers."""
+    several = isinstance(given, list) and given and isinstance(given[0], list | dict)
+    return given if several else [given]
 
 
 def _goals(given: Any, like: Any) -> list[Any]:

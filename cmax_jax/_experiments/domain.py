@@ -53,6 +53,8 @@ class Domain:
             needed if that is its default.
         check_goal: `(params, goal)` raises a `ValueError` that says why, if the model shows that no
             robot can reach the goal. `cmax drive` calls it for every goal before the first move.
+        read_goal: `(params, JSON) -> goal`, for goals that users do not write as plain arrays.
+            `cmax drive` then takes the trial's own goal if nobody names another.
         identity: The digest of what `identified` was given, or None.
     """
 
@@ -74,6 +76,7 @@ class Domain:
     readings: Readings | None = None
     former_options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     check_goal: Callable[[Any, Any], None] | None = None
+    read_goal: Callable[[Any, Any], Any] | None = None
     # No argument, so that `dataclasses.replace` does not pass it on to a different domain.
     identity: str | None = dataclasses.field(default=None, init=False)
 

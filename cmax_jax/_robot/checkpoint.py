@@ -46,9 +46,7 @@ class Checkpoint:
         self._work.result()
         self._save(memory, pending, self._ticks)
 
-    def note(
-        self, pending: Pending, state: Any, flags: tuple[np.bool_, ...], surprised: bool
-    ) -> None:
+    def note(self, pending: Pending, state: Any, flags: tuple[Any, ...], surprised: bool) -> None:
         """Records a tick. Only a wrong move is worth a wait for the disk itself."""
         append_whole(self._journal, journal.line(pending, state, flags))
         self._ticks += 1

@@ -91,6 +91,7 @@ def limits_of(readings: Readings) -> dict[str, dict[str, Any]]:
         low, high = readings.limits.get(name, (-math.inf, math.inf))
         stride, speed = (each.get(name, math.inf) for each in (readings.strides, readings.speeds))
         numbers = {"stride": stride, "speed": speed, "low": low, "high": high}
+        numbers["resolution"] = readings.resolutions.get(name, math.inf)
         joints[name] = {key: float(n) for key, n in numbers.items() if math.isfinite(n)}
         if name in readings.endless:
             joints[name]["endless"] = True

@@ -13,7 +13,7 @@ import numpy as np
 
 from cmax_jax._agents.agent import Agent
 from cmax_jax._agents.policy import Memory
-from cmax_jax._robot.tick import Pending, compiled_tick
+from cmax_jax._robot.tick import Pending, compiled_tick, no_contact
 
 FORMAT = 1
 
@@ -28,8 +28,8 @@ def first_line(run: str) -> bytes:
     return json.dumps({"format": FORMAT, "run": run}).encode() + b"\n"
 
 
-def line(pending: Pending, state: Any, flags: tuple[np.bool_, ...]) -> bytes:
-    """A tick's reading and flags, and the move that it chose."""
+def line(pending: Pending, state: Any, flags: tuple[Any, ...]) -> bytes:
+    """A tick's reading, its flags with any contact, and the move that it chose."""
     leaves = jax.tree.leaves((pending, state, flags))
     return json.dumps([np.asarray(leaf).tolist() for leaf in leaves]).encode() + b"\n"
 
@@ -48,7 +48,8 @@ def replayed(
         return memory, pending
     pending = jax.device_get(pending)
     tick = compiled_tick(agent, memory, pending, key)
-    like, structure = jax.tree.flatten((pending, pending.state, (np.False_,) * 3))
+    flags = *[np.False_] * 3, no_contact(agent)
+    like, structure = jax.tree.flatten((pending, pending.state, flags))
     for numbers in ticks:
         leaves = [np.array(each, leaf.dtype) for each, leaf in zip(numbers, like, strict=True)]
         # The move that was sent counts, even if another machine would now choose otherwise.

@@ -12,7 +12,7 @@ import numpy as np
 
 from cmax_jax._agents.agent import Agent
 from cmax_jax._agents.policy import Memory
-from cmax_jax._arrays.types import State
+from cmax_jax._arrays.types import PyTree, State
 from cmax_jax._robot import timeouts
 from cmax_jax._robot.checkpoint import Checkpoint
 from cmax_jax._robot.guard import Guard, limits_of
@@ -20,7 +20,7 @@ from cmax_jax._robot.interrupts import Interrupts
 from cmax_jax._robot.log import StepLog
 from cmax_jax._robot.readings import Readings, from_json, to_json
 from cmax_jax._robot.robot import MoveFailed, Robot
-from cmax_jax._robot.tick import Pending
+from cmax_jax._robot.tick import Pending, no_contact
 from cmax_jax._search.status import MADE_ROOM, Status
 
 
@@ -83,6 +83,7 @@ class Run:
         # Each tick donates the memory's buffers, so it gets its own.
         self.memory, self.pending = jax.tree.map(jnp.copy, memory), jax.device_get(pending)
         self.status, self.steps = Status.RUNNING, 0
+        self.no_contact = no_contact(agent)
         self.latencies: list[float] = []
         self.faults: list[BaseException] = []
 
@@ -97,12 +98,12 @@ class Run:
         """Moves until there is a status."""
         if callable(getattr(self.robot, "start_run", None)):
             self._ask("start_run", limits_of(self.readings) if self.readings else {})
-        failed = False
+        failed, felt = False, None
         while True:
             # After a failure there may be nothing left to read, and the lesson must not be lost.
             state, began = (self.pending.state, time.perf_counter()) if failed else self._observe()
             first, may_move = np.bool_(self.steps == 0), np.bool_(self.steps < max_steps)
-            flags = first, may_move, np.bool_(failed)
+            flags = first, may_move, np.bool_(failed), self._contact(felt, state)
             self.memory, outputs = compiled(self.memory, self.pending, state, *flags)
             self.pending, number, seen, chosen = jax.tree.map(np.asarray, outputs)
             self.status = Status(int(chosen.status))
@@ -123,7 +124,7 @@ class Run:
                 wish = callback and callback(step)
             if dry_run:
                 return
-            failed = self._move(order, began)
+            failed, felt = self._move(order, began)
             if isinstance(wish, Forget):
                 self.memory = self.agent.forget(self.memory, **vars(wish))
                 if self.checkpoint:  # no line of the journal could repeat this
@@ -187,19 +188,27 @@ class Run:
         target = self.guard.target(state, predicted) if self.guard else to_json(predicted)
         return [int(self.pending.action), target]
 
-    def _move(self, order: list[Any], began: float) -> bool:
-        """Sends the pending move, and says whether it failed."""
+    def _move(self, order: list[Any], began: float) -> tuple[bool, Any]:
+        """Sends the pending move. Returns whether it failed, and what the robot said of it."""
         if self.checkpoint:
             self.checkpoint.meanwhile(self.memory, self.pending)
-        self.latencies[-1], failed = time.perf_counter() - began, False
+        self.latencies[-1], failed, felt = time.perf_counter() - began, False, None
         try:
-            self._ask("move", *order)
+            felt = self._ask("move", *order)
         except MoveFailed:
             failed = True
         self.steps += 1
         if self.checkpoint:
             self.checkpoint.release_memory()
-        return failed
+        return failed, felt
+
+    def _contact(self, felt: Any, state: State) -> PyTree:
+        """What the robot said of its last move, as the model's rules take it."""
+        if felt is None or self.no_contact is None:
+            return self.no_contact
+        if self.readings and self.readings.contact:
+            felt = self.readings.contact(felt, state)
+        return from_json(felt, self.no_contact, "the robot's contact")
 
     def _ask(self, request: str, *arguments: Any) -> Any:
         with self.interrupts.allowed():

@@ -67,11 +67,12 @@ class ProcessRobot:
             raise ValueError(f'the robot\'s reply to observe has no "state": {reply!r:.80}')
         return reply["state"]
 
-    def move(self, action: int, target: Any = None) -> None:
-        """Returns when the robot says that the move is over."""
+    def move(self, action: int, target: Any = None) -> Any:
+        """Returns when the robot says that the move is over, with its `contact` if it has one."""
         fields = {"action": action} | ({} if target is None else {"target": target})
-        if self._request("move", **fields).get("failed") is True:
+        if (reply := self._request("move", **fields)).get("failed") is True:
             raise MoveFailed
+        return reply.get("contact")
 
     def stop(self) -> None:
         """Tells the robot to stop, even if an earlier request is unanswered."""

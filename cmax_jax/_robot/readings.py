@@ -30,6 +30,10 @@ class Readings:
         limits: The least and the most that a target may be. A robot that is already outside them
             may stay there or move back.
         start_warning: Given the first state of a run, returns a warning for the user, or None.
+        resolutions: For a model whose moves change many numbers at once: the least change in each
+            that the robot must not take for noise.
+        contact: Given what a robot's `move` returned, and the state after it, returns that in the
+            form of the model's `no_contact`.
     """
 
     names: Sequence[str]
@@ -43,14 +47,16 @@ class Readings:
     strides: Mapping[str, float] = dataclasses.field(default_factory=dict)
     limits: Mapping[str, tuple[float, float]] = dataclasses.field(default_factory=dict)
     start_warning: Callable[[np.ndarray], str | None] | None = None
+    resolutions: Mapping[str, float] = dataclasses.field(default_factory=dict)
+    contact: Callable[[Any, np.ndarray], PyTree] | None = None
 
     def __post_init__(self) -> None:
         if not len({*self.names}) == len(self.names) == len(self.low) == len(self.high):
             raise ValueError("names must be distinct, with a low and a high for each")
-        for field in ("endless", "speeds", "strides", "limits"):
+        for field in ("endless", "speeds", "strides", "limits", "resolutions"):
             if unknown := {*getattr(self, field)} - {*self.names, *self.held}:
                 raise ValueError(f"{field} has {min(unknown)!r}, which is not in names or held")
-        for field in ("speeds", "strides"):
+        for field in ("speeds", "strides", "resolutions"):
             for name, value in getattr(self, field).items():
                 if not value > 0:
                     raise ValueError(f"{field}[{name!r}] must be positive, got {value}")

@@ -1,6 +1,6 @@
 """What the real-time loop asks of a robot."""
 
-from typing import Protocol
+from typing import Any, Protocol
 
 from cmax_jax._arrays.types import State
 
@@ -13,14 +13,17 @@ class Robot(Protocol):
 
     One that has a method `start_run(limits)` gets that call at the start of each run. `limits`
     maps each name of the run's `Readings` to a dict with whichever of `stride`, `speed`, `low`,
-    `high` and `endless` are known. The names of the state come first, in its order.
+    `high`, `resolution` and `endless` are known. The names of the state come first, in its order.
     """
 
     def observe(self) -> State:
         """The present state, as arrays or nested lists."""
 
-    def move(self, action: int) -> None:
-        """Carries out an action, and returns when it is over. May raise `MoveFailed`."""
+    def move(self, action: int) -> Any:
+        """Carries out an action, and returns when it is over. May raise `MoveFailed`.
+
+        It may return what it felt, its *contact*. Only a model that has `no_contact` is told.
+        """
 
     def stop(self) -> None:
         """Brings the robot to a safe rest."""

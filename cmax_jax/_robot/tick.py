@@ -12,7 +12,7 @@ from cmax_jax._agents.agent import Agent, core_of
 from cmax_jax._agents.policy import ActInfo, Memory, ObserveInfo
 from cmax_jax._arrays import trees
 from cmax_jax._arrays.names import saved_as
-from cmax_jax._arrays.types import State
+from cmax_jax._arrays.types import PyTree, State
 from cmax_jax._robot.settings import settings_of
 from cmax_jax._search.status import Status, first_status
 from cmax_jax._stored.programs import forms_of, stored
@@ -32,11 +32,16 @@ class Pending(NamedTuple):
         return Pending(memory.start, jnp.int32(-1), memory.start)
 
 
+def no_contact(agent: Agent) -> PyTree:
+    """What a tick is given when the robot has not reported a touch."""
+    return jax.device_get(core_of(agent).model.no_contact)
+
+
 def compiled_tick(
     agent: Agent, memory: Memory, pending: Pending, key: str | None
 ) -> jax.stages.Compiled:
     """The tick for these shapes, which a `key` keeps on disk."""
-    arguments = memory, pending, pending.state, *[np.False_] * 3
+    arguments = memory, pending, pending.state, *[np.False_] * 3, no_contact(agent)
     text = key and f"{key} {settings_of(agent)} {forms_of(arguments)}"
     return stored(text, lambda: ([tick.lower(agent, *arguments)], None))[0][0]
 
@@ -50,6 +55,7 @@ def tick(
     first: jax.Array,
     may_move: jax.Array,
     failed: jax.Array,
+    contact: PyTree,
 ) -> tuple[Memory, tuple[Pending, jax.Array, ObserveInfo, ActInfo]]:
     """Learns from the pending move, and chooses the next. The memory's buffers are reused."""
     # A move left over from an earlier run may never have been sent, and the robot may have
@@ -66,6 +72,7 @@ def tick(
         active=trusted,
         predicted=pending.predicted,
         failed=failed,
+        contact=contact,
     )
     plans = may_move & ~resend & (seen.status == Status.RUNNING)
     action, memory, chosen = agent.act(memory, state, active=plans)

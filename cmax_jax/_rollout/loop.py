@@ -91,8 +91,8 @@ class Loop:
         action, memory, chosen = self.agent.act(lane.memory, lane.state, lane.running)
         moves = action >= 0
         # Selecting the old world for an ended lane would copy it on every step, so it drifts on.
-        world, reached, failed = self._move(lane, jnp.maximum(action, 0), chosen.predicted)
-        move = Move(lane.state, action, reached, chosen.predicted, failed)
+        world, reached, failed, contact = self._move(lane, jnp.maximum(action, 0), chosen.predicted)
+        move = Move(lane.state, action, reached, chosen.predicted, failed, contact)
         memory, seen = self.agent.observe(memory, move, jnp.bool_(True))
 
         steps = lane.steps + moves.astype(jnp.int32)
@@ -143,16 +143,18 @@ class Loop:
 
     def _move(
         self, lane: Lane, action: jax.Array, target: State
-    ) -> tuple[PyTree, State, jax.Array]:
+    ) -> tuple[PyTree, State, jax.Array, PyTree]:
         result = self._step_world(lane.world, lane.state, action, target)
-        if not isinstance(result, tuple) or len(result) not in (2, 3):
+        if not isinstance(result, tuple) or len(result) not in (2, 3, 4):
             raise TypeError(
                 "world_step must return a pair, (world, next_state), or (world, next_state, failed)"
+                ", or those three and a contact"
             )
         return (
             trees.conform("world_step's world", result[0], lane.world, "the trial's world"),
             trees.conform("world_step's next_state", result[1], lane.state),
             checks.checked_scalar("world_step's failed", (*result, False)[2], bool),
+            self.agent.model.checked_contact("world_step's contact", (*result, None, None)[3]),
         )
 
     def _step_world(self, world: PyTree, state: State, action: jax.Array, target: State) -> Any:
@@ -164,7 +166,7 @@ class Loop:
             result = self._step_world(*arguments)
             return [None] * len(result) if isinstance(result, tuple) else []
 
-        return len(jax.eval_shape(length, world, state, jnp.int32(0), state)) == 3
+        return len(jax.eval_shape(length, world, state, jnp.int32(0), state)) >= 3
 
     def _status(
         self, memory: Memory, state: State, steps: jax.Array, reported: jax.Array

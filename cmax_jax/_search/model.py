@@ -51,6 +51,8 @@ class Model:
         num_states: With `index`, makes tables dense arrays instead of hash tables.
         index: `(state) -> int` from 0 to `num_states - 1`, different for every state.
         proposals: Further moves, which may depend on the goal and on a guide.
+        no_contact: For rules that learn from where the robot was touched: a pytree that stands for
+            no report. It fixes the shapes of every `contact`.
     """
 
     num_actions: int
@@ -61,6 +63,7 @@ class Model:
     num_states: int | None = None
     index: Callable[[State], ArrayLike] | None = None
     proposals: Proposals | None = None
+    no_contact: PyTree = None
 
     def __post_init__(self) -> None:
         checks.check_count("num_actions", self.num_actions)
@@ -101,6 +104,18 @@ class CheckedModel:
         self.heuristic = checked("heuristic", model.heuristic, float, jnp.number)
         self.cost = checked("cost", model.cost or (lambda *_: 1), float, jnp.number)
         self.index = checked("index", model.index or (lambda _: 0), jnp.int32, jnp.integer)
+
+    @property
+    def no_contact(self) -> PyTree:
+        """The model's, as arrays."""
+        return trees.as_arrays("no_contact", self.source.no_contact)
+
+    def checked_contact(self, name: str, contact: PyTree) -> PyTree:
+        """What a robot felt, or `no_contact` in place of None."""
+        if contact is not None and self.source.no_contact is None:
+            raise ValueError(f"{name} was given, but the model has no no_contact")
+        like = self.no_contact
+        return like if contact is None else trees.conform(name, contact, like, "no_contact")
 
     def each_action(self, function: Callable[..., Any], params: PyTree, state: State) -> Any:
         """`step` or `cost` for all fixed actions, along a leading axis."""

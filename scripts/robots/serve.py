@@ -33,7 +33,8 @@ def serve(make_robot: Callable[[], Any]) -> None:
     """Answers requests with a robot that has `observe`, `move`, `stop` and perhaps `goal`.
 
     If it has `wants_targets = True`, its `move` gets the state that the model predicts too. If it
-    has `start_run`, that gets the joints' limits at the start of each run.
+    has `start_run`, that gets the joints' limits at the start of each run. A `move` that touched
+    something may return a dict with any of `link`, `point` and `state`.
 
     Every call is made in this thread. A stop request, the end of the input or SIGTERM interrupts a
     call that hangs. Only if it still does not return is `stop` called from another thread.
@@ -104,7 +105,9 @@ class _Server:
             if request["request"] == "observe":
                 reply["state"] = self._robot.observe()
             elif request["request"] == "move":
-                self._robot.move(*[request[key] for key in ("action", "target") if key in request])
+                felt = self._robot.move(*[request[k] for k in ("action", "target") if k in request])
+                if isinstance(felt, dict) and felt and felt.keys() <= {"link", "point", "state"}:
+                    reply["contact"] = felt
             else:
                 self._robot.start_run(request["limits"])
             self._interrupt()  # a move that a stop cut short must not pass for a finished one
