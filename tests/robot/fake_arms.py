@@ -279,6 +279,7 @@ def _franky(rig):
                 q[[name == rig.missing for name in NAMES]] = np.nan
                 time = Record(to_msec=lambda: milliseconds)
                 self.last = Record(q=q, time=time, robot_mode=f"RobotMode.{mode}")
+                self.last.tau_ext_hat_filtered = getattr(rig, "torques", np.zeros(7))
             return self.last
 
         def move(self, motion, asynchronous):

@@ -356,3 +356,24 @@ def test_a_held_joint_whose_publisher_is_slow_is_still_checked(monkeypatch):
     rig.at(0.62, missing="j7")
     with pytest.raises(cx.RobotFault, match="j7=1"):
         cx.execute(AGENT, arm, fresh([0.6, 0]), readings=readings(held={"j7": (-0.1, 0.1)}))
+
+
+@KINDS
+def test_with_a_resolution_small_parts_of_a_move_and_tiny_moves_are_made(kind, monkeypatch):
+    rig = Rig(monkeypatch, kind, noise=1e-4)
+    arm = rig.connect()
+    arm.start_run({name: {"stride": 0.3, "resolution": 1e-4} for name in NAMES[:2]})
+    for target in ([0.29, 0.02], [0.29, 0.032], [0.291, 0.032]):
+        assert arm.move(1, dict(zip(NAMES, target, strict=False))) is None
+        assert rig.q[:2] == pytest.approx(target, abs=3e-4)
+
+
+def test_a_franka_reports_where_it_was_at_a_reflex_and_the_last_loaded_link(monkeypatch):
+    monkeypatch.setattr("tests.robot.fake_arms.NAMES", [f"arm_joint{n}" for n in range(1, 8)])
+    rig = Rig(monkeypatch, "franka", blocked=lambda q: q[0] > 0.1)
+    rig.torques = [25, -3, 0.2, -8, 0.5, 0, -0.1]
+    arm = rig.connect(prefix="arm_joint")
+    felt = arm.move(0, {"arm_joint1": STRIDE})
+    assert (felt["link"], rig.q[0]) == ("arm_link4", pytest.approx(0))
+    assert 0.08 < felt["state"]["arm_joint1"] <= 0.1
+    assert arm.move(0, {"arm_joint1": -STRIDE}) is None

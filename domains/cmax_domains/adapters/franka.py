@@ -7,6 +7,8 @@ import time
 from collections.abc import Collection, Mapping, Sequence
 from typing import Any
 
+import numpy as np
+
 from cmax_domains.adapters.gate import Pose, WildReading
 from cmax_domains.adapters.servoed import NotFollowing, ServoedArm, StaleReading
 
@@ -16,6 +18,10 @@ _NOT_READY = {"UserStopped", "Guiding", "Reflex", "AutomaticErrorRecovery", "Oth
 _TOP_SPEEDS = 2.62, 2.62, 2.62, 2.62, 5.26, 4.18, 5.26
 """In radians a second, at a `dynamics` of 1: those of the FR3. The Panda's are lower."""
 _HUNG_SECONDS, _STOP_SECONDS = 3.0, 2.0
+_FELT_TORQUE = 1.0
+"""In Nm: a smaller external torque may be an error of the robot's own model."""
+
+Contact = dict[str, Any]
 
 
 class Franka(ServoedArm):
@@ -52,6 +58,7 @@ class Franka(ServoedArm):
             raise ValueError(f"dynamics must be above 0 and at most 1, got {dynamics}")
         self._names = [f"{prefix or 'joint'}{n}" for n in range(1, 8)]
         self._by_name, self._dynamics = prefix is not None, dynamics
+        self._felt: Contact | None = None
         kernel = franky.RealtimeConfig.Enforce if realtime else franky.RealtimeConfig.Ignore
         self._robot = franky.Robot(host, dynamics, torque, force, realtime_config=kernel)
         if self._robot.has_errors:
@@ -67,14 +74,16 @@ class Franka(ServoedArm):
         pose = self._observe(self._names)
         return pose if self._by_name else list(pose.values())
 
-    def move(self, action: int, target: Mapping[str, float] | Sequence[float]) -> None:
-        """Goes to the target, or back to where it was."""
+    def move(self, action: int, target: Mapping[str, float] | Sequence[float]) -> Contact | None:
+        """Goes to the target, or back to where it was. After a reflex, returns what it felt."""
         if not isinstance(target, Mapping):
             target = dict(zip(self._names, target, strict=True))
         if unknown := target.keys() - {*self._names}:
             raise ValueError(f"the Franka has no joint {min(unknown)}: check `prefix`")
         self._check_mode()
+        self._felt = None
         self._visit(target, self._names)
+        return self._felt
 
     def _read(self, joints: Collection[str]) -> Pose:
         first, until = self._robot.state.time.to_msec(), time.monotonic() + self._stale
@@ -110,12 +119,27 @@ class Franka(ServoedArm):
             if not any(name in str(error) for name in _CONTACTS) or {*listed} - _CONTACTS:
                 raise
             self._check_mode(allowed="Reflex")
+            self._felt = self._felt or self._contact()
             with self._interlock.exclusive():
                 if not self._robot.recover_from_errors():
                     raise
             return False
         self._check_mode()
         return True
+
+    def _contact(self) -> Contact | None:
+        """A touch loads only the joints before it, so the last loaded one tells the link."""
+        state = self._robot.state
+        positions = [float(at) for at in state.q.ravel()]
+        if not all(map(math.isfinite, positions)):
+            return None
+        pose = dict(zip(self._names, positions, strict=True))
+        felt: Contact = {"state": pose if self._by_name else positions}
+        torques = np.abs(np.ravel(getattr(state, "tau_ext_hat_filtered", ())))
+        loaded = np.flatnonzero(torques > _FELT_TORQUE)
+        if len(loaded) and "joint" in (name := self._names[loaded[-1]]) and self._by_name:
+            felt["link"] = name.replace("joint", "link")
+        return felt
 
     def _cancel(self) -> bool:
         import franky

@@ -31,6 +31,7 @@ class Joint:
     low: float = -math.inf
     high: float = math.inf
     endless: bool = False
+    resolution: float | None = None  # any change over this is meant, however long the move is
 
     def offset(self, origin: float, to: float) -> float:
         """From one position to another: the short way round, if the joint may be endless."""

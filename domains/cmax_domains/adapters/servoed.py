@@ -14,6 +14,8 @@ from cmax_domains.adapters.interlock import Interlock
 _POLL_SECONDS, _QUIET_SECONDS, _LONGEST_SETTLING = 0.01, 0.1, 3.0
 _MISSED, _SAME = 0.2, 0.1
 """Shares of a move: an arm that ends so far off was held up; a joint asked for less stays."""
+_SHORTEST = 0.25
+"""In strides."""
 _HEADWAY, _PRESSING_SECONDS = 0.02, 0.3
 """An arm that gains less than this share of a move in so long has stalled."""
 _NOISES = 3
@@ -103,14 +105,19 @@ class ServoedArm(abc.ABC):
         """Checks a move, and works out its way. False if it goes nowhere."""
         self._gate.command(aim, now, {})
         steps = {name: abs(aim[name] - at) for name, at in now.items()}
-        length = max(steps.values())
+        length, fine = max(steps.values()), {n: self._gate[n].resolution for n in now}
         self._check_unmoved(now, now, max(length, self._length))
         self._gate.check_limits(aim, now, _SAME * length)
-        if all(step <= _SAME * (self._gate[n].stride or self._still) for n, step in steps.items()):
+        least = {n: fine[n] or _SAME * (self._gate[n].stride or self._still) for n in now}
+        if all(step <= least[n] for n, step in steps.items()):
             return False
         # A joint that is to stay keeps its last target. Noise and sag would add up.
         start = self._held_near(now, _SAME * length)
-        aim = {n: start[n] if steps[n] < _SAME * length else aim[n] for n in now}
+        aim = {n: start[n] if steps[n] < _SAME * length and not fine[n] else aim[n] for n in now}
+        if any(
+            fine.values()
+        ):  # a very short move is judged as a longer one, or noise would fail it
+            length = max(length, _SHORTEST * max(self._gate[n].stride or 0 for n in now))
         self._way, self._length = (start, aim), length
         return True
 
