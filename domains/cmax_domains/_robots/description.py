@@ -43,6 +43,8 @@ class Description:
     speeds: dict[str, float] = dataclasses.field(default_factory=dict)
     posture: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # a keyframe's qpos
     excluded: set[frozenset[str]] = dataclasses.field(default_factory=set)  # pairs of bodies
+    groups: dict[str, list[str]] = dataclasses.field(default_factory=dict)  # an SRDF's, of joints
+    tips: dict[str, str] = dataclasses.field(default_factory=dict)  # of a group that is a chain
     couplings: dict[str, Coupling] = dataclasses.field(default_factory=dict)
     unusable: dict[str, str] = dataclasses.field(default_factory=dict)  # a joint, and why
     ties: list[Tie] = dataclasses.field(default_factory=list)

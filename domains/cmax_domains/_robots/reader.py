@@ -37,6 +37,7 @@ def read(path: Path, choices: Choices, shapes: bool) -> tuple[Description, mujoc
     if choices.srdf is not None:
         semantics, included = _document(Path(choices.srdf), choices)
         srdf.read_exclusions(semantics, described)
+        srdf.read_groups(semantics, described)
         described.files += included
     with mjcf.naming(path):
         if root.tag == "mujoco":

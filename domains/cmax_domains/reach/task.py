@@ -1,5 +1,6 @@
 """The reaching task. A state is the planned joints' positions, and a goal a point, in SI units."""
 
+import dataclasses
 import warnings
 from functools import partial
 from pathlib import Path
@@ -12,6 +13,7 @@ from cmax_domains._compat.reach import superseded
 from cmax_domains._robots.chain import Chain
 from cmax_domains._robots.linkage import one_at_a_time
 from cmax_domains._robots.reader import Choices
+from cmax_domains._robots.readings import readings
 from cmax_domains.reach import explanations, picture
 from cmax_domains.reach.arm import Arm
 from cmax_domains.reach.collisions import Collider
@@ -19,7 +21,6 @@ from cmax_domains.reach.goals import check_goal
 from cmax_domains.reach.instances import MAX_HIDDEN, trial_maker, usual_boxes
 from cmax_domains.reach.parts import with_sticks
 from cmax_domains.reach.presets import presets
-from cmax_domains.reach.readings import readings
 from cmax_domains.reach.survey import survey
 
 PR2 = Path(__file__).parents[1] / "arm" / "pr2.xml"
@@ -96,7 +97,10 @@ def domain(
         draw=partial(picture.draw, arm, collider),
         about="\n".join([about, *chain.notes, *explanations.notes(arm, surveyed)]),
         files=chain.described.files,
-        readings=readings(arm, surveyed, ignore),
+        readings=dataclasses.replace(
+            readings(chain, arm.stride, arm.strides, arm.reach, ignore),
+            start_warning=partial(explanations.start_warning, arm, surveyed),
+        ),
         check_goal=partial(check_goal, arm, surveyed),
     ).identified(arm.chain.content(), boxes, arm.tolerance, arm.strides, dead, known)
 

@@ -2,18 +2,14 @@
 
 import math
 from collections.abc import Sequence
-from functools import partial
 
 import mujoco
 import numpy as np
 
 import cmax_jax as cx
 from cmax_domains._robots import solids
-from cmax_domains._robots.chain import ancestry
+from cmax_domains._robots.chain import Chain, ancestry
 from cmax_domains._robots.description import HINGE
-from cmax_domains.reach.arm import Arm
-from cmax_domains.reach.explanations import start_warning
-from cmax_domains.reach.survey import Survey
 
 _SLACK = 0.2
 """Of a stride: how far a reading may be past a limit, or a joint before the tip from its place."""
@@ -29,9 +25,11 @@ _HELD_ADVICE = (
 )
 
 
-def readings(arm: Arm, survey: Survey, ignore: Sequence[str]) -> cx.Readings:
+def readings(
+    chain: Chain, stride: float, strides: np.ndarray, reach: float, ignore: Sequence[str]
+) -> cx.Readings:
     """An arm may be found outside its soft limits, but is never sent further out."""
-    chain, model = arm.chain, arm.chain.model
+    model = chain.model
     held = {model.joint(joint).name: joint for joint in chain.held}
     if unknown := [name for name in ignore if name not in held]:
         raise ValueError(
@@ -40,7 +38,7 @@ def readings(arm: Arm, survey: Survey, ignore: Sequence[str]) -> cx.Readings:
         )
     places, endless = {}, [*np.array(chain.names)[chain.endless].tolist()]
     for name, joint in held.items():
-        if name not in ignore and math.isfinite(slack := _slack(arm, joint)):
+        if name not in ignore and math.isfinite(slack := _slack(chain, stride, reach, joint)):
             at = float(chain.rest[model.jnt_qposadr[joint]])
             places[name] = at - slack, at + slack
             endless += [name] if model.jnt_type[joint] == HINGE else []
@@ -49,25 +47,24 @@ def readings(arm: Arm, survey: Survey, ignore: Sequence[str]) -> cx.Readings:
     speeds = dict(zip(chain.names, chain.speeds.tolist(), strict=True))
     return cx.Readings(
         names=chain.names,
-        low=(low - _SLACK * arm.strides).tolist(),
-        high=(high + _SLACK * arm.strides).tolist(),
+        low=(low - _SLACK * strides).tolist(),
+        high=(high + _SLACK * strides).tolist(),
         unit="radians and metres",
         held=places,
         held_advice=_HELD_ADVICE,
         endless=endless,
         speeds={name: speed for name, speed in speeds.items() if math.isfinite(speed)},
-        strides=dict(zip(chain.names, arm.strides.tolist(), strict=True)),
+        strides=dict(zip(chain.names, strides.tolist(), strict=True)),
         limits=dict(zip(chain.names, map(tuple, chain.limits.tolist()), strict=True)),
-        start_warning=partial(start_warning, arm, survey),
     )
 
 
-def _slack(arm: Arm, joint: int) -> float:
+def _slack(chain: Chain, stride: float, reach: float, joint: int) -> float:
     """How far a held joint may be from its place. Without end if no shape shows it, as a wheel."""
-    model, data = arm.chain.model, arm.chain.at_rest()
+    model, data = chain.model, chain.at_rest()
     owner, address = model.jnt_bodyid[joint], model.jnt_qposadr[joint]
-    if owner in arm.chain.bodies:
-        return _SLACK * arm.stride
+    if owner in chain.bodies:
+        return _SLACK * stride
     carried = [g for g, body in enumerate(model.geom_bodyid) if owner in ancestry(model, body)]
     if not carried:
         return math.inf
@@ -78,13 +75,13 @@ def _slack(arm: Arm, joint: int) -> float:
     ]
 
     def extents(offset: float) -> np.ndarray:
-        data.qpos[address] = arm.chain.rest[address] + offset
+        data.qpos[address] = chain.rest[address] + offset
         mujoco.mj_kinematics(model, data)
         turns = data.geom_xmat[carried].reshape(-1, 3, 3)
         own = [(c @ (t.T @ directions)).max(axis=0) for c, t in zip(corners, turns, strict=True)]
         return own + data.geom_xpos[carried] @ directions
 
-    allowed, slack = extents(0) + _STRAYING * arm.reach, _OFFSETS[0]
+    allowed, slack = extents(0) + _STRAYING * reach, _OFFSETS[0]
     for offset in _OFFSETS:
         if any((extents(side * offset) > allowed).any() for side in (-1, 1)):
             return float(slack)
