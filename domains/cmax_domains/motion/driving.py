@@ -1,0 +1,73 @@
+"""What a real arm says and is told: its readings, its contacts, and its goals."""
+
+import dataclasses
+from collections.abc import Mapping, Sequence
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+import cmax_jax as cx
+from cmax_domains._robots import readings as any_arm
+from cmax_domains._robots.inverse import check_within_reach
+from cmax_domains.motion import requests
+from cmax_domains.motion.arm import Arm
+from cmax_domains.motion.goals import Aim, Goal
+from cmax_domains.motion.model import Told
+from cmax_domains.motion.problems import Problem
+from cmax_domains.motion.touches import Contact
+
+_RESOLUTION = 1e-4
+"""In radians or metres. Routes pass close to obstacles, so even a joint's small part is meant."""
+_STRAYING = 0.25
+"""As the length of an arm, in metres: a held joint may then move a shape by 5 mm."""
+
+
+def readings(arm: Arm, problems: list[Problem], ignore: Sequence[str]) -> cx.Readings:
+    """With one problem, a robot that starts in collision is a fault before it moves."""
+    chain = arm.chain
+    plain = any_arm.readings(chain, arm.stride / 6, arm.stride / arm.weights, _STRAYING, ignore)
+    return dataclasses.replace(
+        plain,
+        limits=dict(zip(chain.names, map(tuple, chain.hard_limits.tolist()), strict=True)),
+        resolutions=dict.fromkeys(chain.names, _RESOLUTION),
+        start_warning=partial(problems[0].check_pose, "the robot") if len(problems) == 1 else None,
+        contact=partial(read_contact, arm, plain),
+    )
+
+
+def read_contact(arm: Arm, plain: cx.Readings, said: Any, state: np.ndarray) -> Contact:
+    """A robot's `contact`, of which each field may be missing or null."""
+    if not isinstance(said, Mapping):
+        raise ValueError(f"the robot's contact must have link, point or state, got {said!r:.80}")
+    contact, model = Contact.none(arm.joints), arm.chain.model
+    links = {model.body(number).name: number for number in range(1, model.nbody)}
+    # It may be a name that only the robot knows, such as that of what it carries.
+    contact = contact._replace(link=np.int32(links.get(str(said.get("link")), -1)))
+    if (point := said.get("point")) is not None:
+        point = cx.from_json(point, contact.point, "the point of the robot's contact")
+        contact = contact._replace(point=point, has_point=np.True_)
+    if isinstance(then := said.get("state"), Mapping):
+        then = dict(zip(plain.names, state.tolist(), strict=True)) | dict(then)
+    return (
+        contact
+        if then is None
+        else contact._replace(state=plain.state(then, state), has_state=np.True_)
+    )
+
+
+def read_goal(problems: list[Problem], told: Told, given: Any) -> Aim:
+    """The domain's `read_goal`."""
+    if len(problems) > 1:
+        raise ValueError("a goal can be named for one scene, but not for a folder")
+    goal = problems[0].goal_of(requests.goal_from(given))
+    check_goal(problems[0], goal)
+    return Aim.of(goal, told.body)
+
+
+def check_goal(problem: Problem, goal: Goal, hidden: bool = False) -> None:
+    """Refuses joints that are in collision, and a place that is out of reach."""
+    if goal.is_place:
+        check_within_reach(problem.robot.chain, goal.tool[:, 3], float(goal.tolerance))
+    else:
+        problem.check_pose("the goal", goal.joints, hidden)
