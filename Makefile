@@ -85,11 +85,13 @@ hardware: .venv-hardware/.installed
 		.venv-hardware/bin/pytest --noconftest -rP tests/hardware'
 
 # Each peer has an environment of its own. MAPS is a folder of Moving AI's files, and ROBOTS is
-# the folder `robots` of example-robot-data.
+# the folder `robots` of example-robot-data. PROBLEMS is one robot's folder of MotionBenchMaker.
 PEER_mppi := torch==2.13.0 pytorch-mppi==0.9.1
 PEER_ompl := ompl==2.0.1
+PEER_rrt_connect := ompl==2.0.1
 PEER_dstar := roboticstoolbox-python==1.5.0
 FLAGS_ompl = --robot $(ROBOTS)/panda_description/urdf/panda.urdf --tip panda_hand_tcp
+FLAGS_rrt_connect = $(PROBLEMS)
 FLAGS_dstar = --data $(MAPS)
 
 .PRECIOUS: .venv-peer-%/.installed

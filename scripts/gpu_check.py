@@ -22,7 +22,7 @@ from gpu_counts import Module
 from jax.experimental import topologies
 
 import cmax_jax as cx
-from cmax_domains import arm, door, icy_grid, maps, pick_place, pushing
+from cmax_domains import arm, door, icy_grid, maps, motion, pick_place, pushing
 from cmax_jax._experiments.sharded import ShardedRunner
 
 LANES = 8192
@@ -87,6 +87,7 @@ DOMAINS: dict[str, Callable[[], cx.Domain]] = {
     "pick-place": pick_place.domain,
     "arm": arm.domain,
     "pushing": pushing.domain,
+    "motion": motion.domain,
 }
 
 
@@ -148,6 +149,7 @@ def count(domain: cx.Domain, preset: str) -> dict[str, float]:
 def main(names: list[str]) -> int:
     """Prints a Markdown table."""
     every = [f"{name}:{preset}" for name in DOMAINS for preset in ("tuned", "paper")]
+    every.remove("motion:paper")  # it is not in the paper
     if unknown := set(names) - {*every, *DOMAINS, "lanes"}:
         sys.exit(f"unknown domain {min(unknown)!r}: choose from {', '.join(DOMAINS)}")
     chosen = [row for row in every if not names or {row, row.partition(":")[0]} & {*names}]
