@@ -52,6 +52,8 @@ def clone(tmp_path, monkeypatch):
         shutil.copy(ROOT / name, tmp_path)
     shutil.copytree(ROOT / "scripts", tmp_path / "scripts")
     shutil.copytree(ROOT / "examples", tmp_path / "examples")
+    example = "domains/cmax_domains/motion/example"
+    shutil.copytree(ROOT / example, tmp_path / example)
     files = TOOLS | {
         ".venv/.installed": "",
         "arena.map": MAP,
