@@ -120,6 +120,26 @@ def test_the_table_has_native_mujocos_pushes_from_every_side_and_stops_at_the_ed
     np.testing.assert_array_equal(found, jax.vmap(physics.snap)(found))
 
 
+@pytest.mark.slow
+def test_the_shipped_table_is_what_mjx_gives_now():
+    table = np.load(push_table.FILE)
+    errors = np.abs(push_table.simulated(np.arange(push_table.CLASSES)).astype(int) - table)
+    # Another compiler rounds a few pushes the other way.
+    assert errors.any(axis=1).mean() < 0.002, "run scripts/push_table.py"
+
+
+@pytest.mark.slow
+def test_paper_table_is_the_papers_agent_without_a_simulator_and_arrives():
+    domain = task.domain(obstacles=False)
+    paper, tabled = (domain.recipe("cmax", preset) for preset in ("paper", "paper-table"))
+    assert (tabled.func, tabled.keywords) == (paper.func, paper.keywords | {"cache": 0})
+    step = tabled.args[0].step
+    assert step is push_table.model_step()
+    trials = jax.vmap(domain.make_trial)(jnp.arange(4))
+    ends = cx.rollout_batch(tabled(), lambda w, s, a: (w, step(None, s, a)), trials, 150)
+    assert (ends.status == cx.Status.GOAL).sum() >= 3
+
+
 def test_generated_tables_start_free_and_block_the_straight_way():
     trials = jax.vmap(task.domain(tables="mixed").make_trial)(jnp.arange(120))
     distances = np.linalg.norm(trials.start[:, 2:4] - trials.goal, axis=1)

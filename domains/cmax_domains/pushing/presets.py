@@ -66,9 +66,11 @@ def presets(model: cx.Model, true_model: cx.Model) -> dict[str, dict[str, partia
         # No error on the table is as large as this threshold, so nothing is ever penalised.
         "true-model": partial(_algorithm_3, true_model, **search, **spheres | {"threshold": 2.0}),
     }
+    tabled = dataclasses.replace(model, step=push_table.model_step())
     return {
-        "tuned": tuned(dataclasses.replace(model, step=push_table.model_step())),
+        "tuned": tuned(tabled),
         "paper": paper,
+        "paper-table": {"cmax": partial(_algorithm_3, tabled, **search | {"cache": 0}, **spheres)},
     }
 
 

@@ -1,18 +1,19 @@
-"""The model's pushes as a table, which MJX fills once.
+"""The model's pushes as a table, which MJX has filled.
 
 On an empty table a push depends only on where the gripper is, seen from the cube, and on the yaw.
 A quarter turn makes every push one along +x, and a mirror puts the gripper to the left of the cube.
+After changing the physics, write it again with `python scripts/push_table.py`.
 """
 
 import functools
 from collections.abc import Callable
+from pathlib import Path
 from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 
-import cmax_jax as cx
 from cmax_domains.pushing import physics
 from cmax_domains.pushing.physics import LATTICE, YAW_STEPS
 
@@ -20,19 +21,21 @@ from cmax_domains.pushing.physics import LATTICE, YAW_STEPS
 _BEHIND, _AHEAD, _ASIDE = 48, 26, 26
 _SHAPE = _BEHIND + 1 + _AHEAD, _ASIDE + 1, YAW_STEPS
 _FREE = int(np.prod(_SHAPE))
+"""The last class: a push that meets nothing."""
+CLASSES, FILE = _FREE + 1, Path(__file__).with_name("pushes.npy")
+"""The file is `int8[CLASSES, 5]`: what a push along +x changes, in steps of the lattice."""
 
 
-@functools.cache  # finding the stored table takes a trace of MJX
+@functools.cache
 def model_step() -> Callable[[None, jax.Array, jax.Array], jax.Array]:
     """`physics.model_step` without obstacles, for states on the lattice."""
-    live, scene = physics.model_step(False), physics.scene(False)
+    table, scene = np.load(FILE), physics.scene(False)
     gripper_limit = round(scene.actuator_ctrlrange[0, 1] / LATTICE[0])
     cube_limit = round(scene.jnt_range[2, 1] / LATTICE[0])
 
-    def transfer(
-        state: jax.Array, action: jax.Array, before: jax.Array, after: jax.Array
-    ) -> jax.Array:
-        cells, moved = _cells(state), _apart(_cells(after) - _cells(before))
+    def step(params: None, state: jax.Array, action: jax.Array) -> jax.Array:
+        cells, row = _cells(state), _apart(_classify(state, action))
+        moved = _apart(jnp.asarray(table)[row].astype(jnp.int32))
         cos, sin, side = _apart(
             [*_direction(action), jnp.where(_offset(cells, action)[1] < 0, -1, 1)]
         )
@@ -52,15 +55,20 @@ def model_step() -> Callable[[None, jax.Array, jax.Array], jax.Array]:
         yaw = (cells[4] + side * moved[4] + YAW_STEPS // 2) % YAW_STEPS - YAW_STEPS // 2
         return _apart(jnp.stack(_apart([*gripper, *stopped, yaw])).astype(state.dtype) * LATTICE)
 
-    push = cx.tabulate(
-        lambda state, action: live(None, state, action),
-        num_classes=_FREE + 1,
-        classify=_classify,
-        example=_example,
-        transfer=transfer,
-        key="pushes",
-    )
-    return lambda params, state, action: push(state, action)
+    return step
+
+
+def simulated(classes: np.ndarray) -> np.ndarray:
+    """These rows of the table, from MJX."""
+    push = physics.model_step(False)
+
+    def row(number: jax.Array) -> jax.Array:
+        along, across, yaw = jnp.unravel_index(number, _SHAPE)
+        across = jnp.where(number == _FREE, 4 * _ASIDE, across)
+        before = physics.from_cells(jnp.array([along - _BEHIND, across, 0, 0, yaw], float))
+        return _cells(push(None, before, jnp.int32(0))) - _cells(before)
+
+    return np.array(jax.jit(jax.vmap(row))(classes), np.int8)
 
 
 def _cells(state: jax.Array) -> jax.Array:
@@ -88,9 +96,3 @@ def _classify(state: jax.Array, action: jax.Array) -> jax.Array:
     yaw = jnp.where(across < 0, -cells[4], cells[4]) % YAW_STEPS
     near = (along >= -_BEHIND) & (along <= _AHEAD) & (abs(across) <= _ASIDE)
     return jnp.where(near, ((along + _BEHIND) * _SHAPE[1] + abs(across)) * _SHAPE[2] + yaw, _FREE)
-
-
-def _example(number: jax.Array) -> tuple[jax.Array, int]:
-    along, across, yaw = jnp.unravel_index(number, _SHAPE)
-    across = jnp.where(number == _FREE, 4 * _ASIDE, across)
-    return physics.from_cells(jnp.array([along - _BEHIND, across, 0, 0, yaw], float)), 0
