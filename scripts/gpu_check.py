@@ -22,13 +22,14 @@ from gpu_counts import Module
 from jax.experimental import topologies
 
 import cmax_jax as cx
-from cmax_domains import arm, door, icy_grid, maps, motion, pick_place, pushing
+from cmax_domains import arm, door, icy_grid, maps, motion, pick_place, pushing, reach, scene
 from cmax_jax._experiments.sharded import ShardedRunner
 
 LANES = 8192
 LIMITS: dict[str, dict[str, float]] = {
     "icy-grid:tuned": {"waiting loops": 3, "round waits": 0, "start waits": 0},
     "icy-grid:paper": {"waiting loops": 3, "round waits": 0, "start waits": 0},
+    "pushing:paper-table": {"waiting loops": 4, "round waits": 100, "round kernels": 10_000},
     "pushing:tuned": {
         "waiting loops": 8,
         "round waits": 100,
@@ -80,6 +81,13 @@ def empty_map() -> cx.Domain:
         return maps.domain(grid, scenario)
 
 
+def can_scene() -> cx.Domain:
+    """The example in which a can is pushed round a rail."""
+    folder = Path(__file__).parents[1] / "examples" / "scenes"
+    model, world = folder / "can.xml", folder / "can_world.xml"
+    return scene.domain(model=model, world=world, body="can", goal=(0.25, 0, 0.025), engine="mjx")
+
+
 DOMAINS: dict[str, Callable[[], cx.Domain]] = {
     "icy-grid": icy_grid.domain,
     "map": empty_map,
@@ -87,8 +95,15 @@ DOMAINS: dict[str, Callable[[], cx.Domain]] = {
     "pick-place": pick_place.domain,
     "arm": arm.domain,
     "pushing": pushing.domain,
+    "reach": reach.domain,
     "motion": motion.domain,
+    "scene": can_scene,
 }
+PRESETS = {
+    "pushing": ("tuned", "paper", "paper-table"),
+    **dict.fromkeys(("reach", "motion", "scene"), ("tuned",)),
+}
+"""Where they are not `tuned` and `paper`."""
 
 
 def as_on_a_gpu() -> contextlib.AbstractContextManager[object]:
@@ -148,8 +163,9 @@ def count(domain: cx.Domain, preset: str) -> dict[str, float]:
 
 def main(names: list[str]) -> int:
     """Prints a Markdown table."""
-    every = [f"{name}:{preset}" for name in DOMAINS for preset in ("tuned", "paper")]
-    every.remove("motion:paper")  # it is not in the paper
+    every = [
+        f"{name}:{preset}" for name in DOMAINS for preset in PRESETS.get(name, ("tuned", "paper"))
+    ]
     if unknown := set(names) - {*every, *DOMAINS, "lanes"}:
         sys.exit(f"unknown domain {min(unknown)!r}: choose from {', '.join(DOMAINS)}")
     chosen = [row for row in every if not names or {row, row.partition(":")[0]} & {*names}]

@@ -114,7 +114,7 @@ class Executor:
             first = int(np.searchsorted(seeds, snapshot.seeds[0]))
             results.fill(table[first : first + len(snapshot.seeds)], *snapshot[:2])
             # Before the first chunk is stored, so that a continued run never lacks its picture.
-            if to_draw and snapshot.first_trajectory is not None:
+            if to_draw and snapshot.first is not None:
                 drawing_began = time.perf_counter()
                 self._draw(run, snapshot, to_draw.path)
                 began, to_draw = began + time.perf_counter() - drawing_began, None
@@ -139,7 +139,7 @@ class Executor:
         """That of the program for one trial, which no number of seeds, lanes or devices changes."""
         if is_bundled(run.domain_name):  # its arguments and files say all about it
             return None
-        sizes: dict[str, Any] = {"num_seeds": 1, "lanes": 1, "memory": self._memory()}
+        sizes: dict[str, Any] = {"num_seeds": 1, "lanes": 1, "devices": 1, "memory": self._memory()}
         return ShardedRunner(
             run.domain, run.recipe(), max_steps=run.max_steps, repeats=run.repeats, **sizes
         ).digest()
@@ -177,9 +177,9 @@ class Executor:
     def _draw(self, run: Run, snapshot: Snapshot, folder: Path) -> None:
         from cmax_jax._experiments.pictures import Scene  # matplotlib is slow to import
 
-        assert snapshot.first_trajectory is not None
+        assert snapshot.first is not None
         seed = int(snapshot.seeds[0])
-        scene = Scene(run.domain, seed, snapshot.first_trajectory, run.settings)
+        scene = Scene(run.domain, snapshot.first.trial(), snapshot.first.whole(), run.settings)
         status = Status(int(snapshot.outcomes.status[0])).name.lower().replace("_", " ")
         ending = f"{status} after {snapshot.outcomes.steps[0]} moves"
         title = f"{run.agent}, seed {seed}: {'first time' if run.repeats > 1 else ending}"

@@ -4,7 +4,6 @@ import dataclasses
 import io
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from matplotlib.figure import Figure
 from PIL import Image
@@ -21,20 +20,20 @@ class Scene:
     """A recorded trial, ready to draw."""
 
     domain: Domain
-    seed: int
+    trial: Trial
     trajectory: Trajectory
     settings: Settings
 
     def picture(self, title: str) -> bytes:
         """The whole trial as a PNG."""
-        return png(self._figure(self._trial(), self._steps(), title), dpi=120)
+        return png(self._figure(self._steps(), title), dpi=120)
 
     def animation(self) -> bytes:
         """The trial as a GIF. A long one skips moves between frames."""
-        trial, total = self._trial(), self._steps()
+        total = self._steps()
         frames = []
         for steps in np.unique(np.linspace(0, total, _MAX_FRAMES).round().astype(int)):
-            figure = self._figure(trial, steps, f"Move {steps} of {total}")
+            figure = self._figure(steps, f"Move {steps} of {total}")
             frames.append(Image.open(io.BytesIO(png(figure, dpi=70))).convert("RGB"))
         # One palette for all frames lets the file store only what changes between them.
         palette = frames[-1].quantize(64, Image.Quantize.FASTOCTREE)
@@ -46,18 +45,13 @@ class Scene:
     def _steps(self) -> int:
         return int((self.trajectory.actions >= 0).sum())
 
-    def _trial(self) -> Trial:
-        trial = jax.jit(self.domain.make_trial)(jnp.int32(self.seed))
-        rest = jax.tree.map(lambda x: x if trees.is_key(x) else np.asarray(x), tuple(trial)[1:])
-        return Trial(trial.key, *rest)
-
-    def _figure(self, trial: Trial, steps: int, title: str) -> Figure:
+    def _figure(self, steps: int, title: str) -> Figure:
         so_far = dataclasses.replace(
             jax.tree.map(lambda leaf: leaf[:steps], self.trajectory),
             states=jax.tree.map(lambda leaf: leaf[: steps + 1], self.trajectory.states),
         )
         figure = Figure(figsize=(6, 6.4))
-        (self.domain.draw or _draw_coordinates)(figure, trial, so_far, self.settings)
+        (self.domain.draw or _draw_coordinates)(figure, self.trial, so_far, self.settings)
         figure.suptitle(title, parse_math=False)
         return figure
 

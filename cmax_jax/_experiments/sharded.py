@@ -1,5 +1,7 @@
 """Seeds spread over this host's devices: one pool on each, as one sharded program."""
 
+import dataclasses
+import math
 import time
 from collections.abc import Callable, Iterator, Mapping
 from typing import Any, NamedTuple
@@ -9,23 +11,27 @@ import jax.numpy as jnp
 import numpy as np
 from jax.sharding import Mesh, NamedSharding, PartitionSpec
 
+from cmax_jax._agents.agent import core_of
 from cmax_jax._agents.algorithm2_planner import PLAN_SHOWN
 from cmax_jax._arrays import checks, trees
 from cmax_jax._arrays.platform import on_accelerator
 from cmax_jax._arrays.types import PyTree, State
+from cmax_jax._experiments import recording
 from cmax_jax._experiments.domain import Domain, Recipe
+from cmax_jax._experiments.recording import Recording
 from cmax_jax._rollout import sizing
 from cmax_jax._rollout.arguments import checked_loop
-from cmax_jax._rollout.pool import Pool, PoolState
-from cmax_jax._rollout.records import Outcome, Trajectory, Trial
+from cmax_jax._rollout.pool import SMALL_WORK, Pool, PoolState
+from cmax_jax._rollout.records import Outcome, Trial
 from cmax_jax._search.status import Status
 from cmax_jax._stored.programs import stored
 from cmax_jax._stored.traces import digest_of, trace_of
 
-_WINDOWS = 256, 8192, 2**17, 2**20
+_WINDOWS = 8192, 2**17, 2**20
 """How many seeds a device is given at a time. Few sizes, so that runs share their programs. The
 large ones are for an accelerator, whose lanes fall idle at the end of each window."""
-_MAX_RECORDED = 200_000
+_LANE_STEP = 4
+"""A few seeds get a power of this for their lanes, so that there are few programs."""
 _RECORDED_BYTES = 2**23
 _REPORT_SECONDS = 0.5
 
@@ -43,6 +49,7 @@ class Job(NamedTuple):
 
     seeds: Any  # int32[room]
     size: Any  # how many of them are to run
+    max_steps: Any
     variables: Mapping[str, jax.Array]
 
 
@@ -51,7 +58,7 @@ class Snapshot(NamedTuple):
 
     seeds: np.ndarray
     outcomes: Outcome
-    first_trajectory: Trajectory | None  # once the window's first trial has ended
+    first: Recording | None  # once the run's first trial has ended
     rounds: int  # of the first device
     paths: tuple[State, np.ndarray] | None = (
         None  # all the states, and how many moves lead through them
@@ -59,7 +66,11 @@ class Snapshot(NamedTuple):
 
 
 class ShardedRunner:
-    """Compiles once, then runs any seeds with any values of the `variables` settings."""
+    """Compiles once, then runs any seeds with any values of the `variables` settings.
+
+    The seeds and the step limit are data, and their number only picks among a few counts of lanes.
+    So runs that differ in nothing else find each other's stored programs.
+    """
 
     def __init__(
         self,
@@ -77,54 +88,75 @@ class ShardedRunner:
         memory: int | None = None,
         identity: str | None = None,
     ) -> None:
-        self._domain, self._recipe, self._max_steps = domain, recipe, max_steps
-        self._variables, self._record = variables, record
-        self._agent, self._repeats = recipe(), repeats
-        used = jax.local_devices()[: min(devices or num_seeds, num_seeds)]
-        self.devices = len(used)
-        self._sharding = NamedSharding(Mesh(np.array(used), ("device",)), PartitionSpec("device"))
-        largest = _WINDOWS[-1 if on_accelerator() else 1]
-        self._share = min(-(-num_seeds // self.devices), largest)
-        self._room = min(size for size in _WINDOWS if size >= self._share)
-        self._record_all = record_all
-        if record_all:  # as few at a time as keep their moves in memory
-            start = jax.eval_shape(domain.make_trial, jnp.int32(0)).start
-            each = (PLAN_SHOWN + 4) * sizing.tree_bytes(start) * (min(max_steps, _MAX_RECORDED) + 1)
-            self._share = self._room = int(np.clip(_RECORDED_BYTES // each, 1, self._share))
+        self._domain, self._recipe, self._agent = domain, recipe, recipe()
+        self._loop = checked_loop(self._agent, domain.world_step, max_steps, repeats)
+        self._variables, self._record, self._record_all = variables, record, record_all
+        self._num_seeds, self._wanted_lanes, self._memory = num_seeds, lanes, memory
+        self._identity, self.compile_seconds = identity, 0.0
+        self._spread_over(jax.local_devices()[:devices])
+
+    def _spread_over(self, devices: list[Any]) -> None:
+        self.devices, work = len(devices), self._loop.agent.policy.work
+        self._sharding = NamedSharding(
+            Mesh(np.array(devices), ("device",)), PartitionSpec("device")
+        )
+        windows = _WINDOWS if on_accelerator() else _WINDOWS[:1]
+        share = min(-(-self._num_seeds // self.devices), windows[-1])
+        self._room = min(size for size in windows if size >= share)
+        # Beside a large search, recording costs nothing. So `record` then needs no other program.
+        self._recorded = int(self._record or work > SMALL_WORK), recording.ROOM
+        if self._record_all:  # as few at a time as keep their moves in memory
+            start = jax.eval_shape(self._domain.make_trial, jnp.int32(0)).start
+            length = min(int(self._loop.max_steps), recording.MOST_MOVES)
+            each = (PLAN_SHOWN + 4) * sizing.tree_bytes(start) * (length + 1)
+            share = self._room = int(np.clip(_RECORDED_BYTES // each, 1, share))
+            self._recorded = self._room, length
+        self._most_lanes = min(self._wanted_lanes or 0, share) or min(
+            sizing.usual_lanes(work, share), _LANE_STEP ** math.ceil(math.log(share, _LANE_STEP))
+        )
+        memory = self._memory
         self._budget = memory // self.devices if memory else sizing.device_budget(self.devices)
-        self._identity, self._wanted_lanes = identity, lanes
-        self.compile_seconds = 0.0
 
     @property
     def pace(self) -> tuple[int, int]:
         """That of its pools."""
-        return self._example_pool().pace
+        return self._pool(Job(None, None, None, {})).pace
 
     def compile(self, optimize: bool = True) -> None:
         """Compiles, unless an earlier process has. A domain's mistake is raised here."""
         began = time.perf_counter()
-        sizes = self._room, self._share, self.devices, self._budget, self._wanted_lanes
-        choices = self._max_steps, self._repeats, self._variables, self._record, self._record_all
-        programs, self.lanes = stored(
-            f"{self._identity} {sizes} {choices}" if self._identity else "",
-            lambda: self.lower(self._sharding),
-            None if optimize else hasty_options(),
-        )
-        self._start, self._advance = programs
+        sizes = self._room, self.devices, self._budget, self._most_lanes, bool(self._wanted_lanes)
+        choices = self._loop.repeats, self._variables, self._recorded, self._record_all
+        try:
+            (self._start, self._advance), self.lanes = stored(
+                f"{self._identity} {sizes} {choices}" if self._identity else "",
+                lambda: self.lower(self._sharding),
+                None if optimize else hasty_options(),
+            )
+        except sizing.OverBudget:
+            if self.devices <= self._num_seeds:
+                raise
+            self._spread_over(jax.local_devices()[: self._num_seeds])  # idle ones take memory too
+            self.compile(optimize)
         self.compile_seconds = time.perf_counter() - began
 
     def lower(self, sharding: NamedSharding) -> tuple[list[jax.stages.Lowered], int]:
         """The programs that start a window and that advance it, and their number of lanes."""
-        pool = self._example_pool()
-        lanes = sizing.choose_lanes(pool, self._share, self._wanted_lanes, self._budget)
-        length = min(self._max_steps, _MAX_RECORDED)
 
-        def start(job: Job) -> PoolState:
-            recorded = self._room if self._record_all else int(self._record)
-            return self._pool(job).start(lanes, self._room, recorded, length)
+        def start(job: Job) -> tuple[PoolState, Trial | None]:
+            # Chosen in here, since JAX would trace a simulator again outside `shard_map`.
+            pool, most = self._pool(job), self._most_lanes
+            lanes = sizing.choose_lanes(pool, most, self._wanted_lanes, self._budget, usual=most)
+            drawn = trees.as_arrays("trial", pool.first) if self._recorded[0] else None
+            return pool.start(lanes, self._room, *self._recorded), drawn
 
         def advance(state: PoolState, job: Job, rounds: jax.Array) -> PoolState:
-            return self._pool(job).advance(state, rounds)
+            pool = self._pool(job)
+            if state.trajectories is not None and not self._record_all:
+                made = jnp.where(state.occupant == 0, state.lanes.steps, 0).sum(dtype=jnp.int32)
+                pool = dataclasses.replace(pool, unrecorded=made)
+                state = state._replace(trajectories=recording.emptied(state.trajectories))
+            return pool.advance(state, rounds)
 
         def there(tree: PyTree) -> PyTree:
             return jax.tree.map(
@@ -135,7 +167,8 @@ class ShardedRunner:
         # Said outright, since XLA would call an empty array replicated.
         first = jax.jit(_on_each_device(start, sharding), out_shardings=sharding).lower(there(job))
         step = jax.jit(_on_each_device(advance, sharding), donate_argnums=0, out_shardings=sharding)
-        return [first, step.lower(*there((first.out_info, job, job.size)))], lanes
+        state = first.out_info[0]
+        return [first, step.lower(*there((state, job, job.size)))], state.occupant.shape[1]
 
     def digest(self) -> str:
         """That of its traced programs."""
@@ -147,18 +180,21 @@ class ShardedRunner:
         for first in range(0, len(seeds), size):
             window = seeds[first : first + size]
             job = self._job(window, values)
-            state = self._start(job)
-            finished = 0
+            (state, trials), finished, reported = self._start(job), 0, time.perf_counter()
+            moves = Recording(trials) if self._record and first == 0 else None
             while finished < len(window):
                 began = time.perf_counter()
+                reading = moves is not None and not (moves.complete or self._record_all)
+                rounds = min(rounds, recording.MOST_ROUNDS) if reading else rounds
                 state = self._advance(state, job, self._spread(np.int32(rounds)))
                 finished = int(np.sum(jax.device_get(state.finished)))
-                pace = _REPORT_SECONDS / (time.perf_counter() - began)
-                rounds = int(np.clip(rounds * min(pace, 4), 1, 2**20))
-                yield self._snapshot(window, state)
-
-    def _example_pool(self) -> Pool:
-        return self._pool(Job(jnp.zeros(1, jnp.int32), jnp.int32(1), {}))
+                now = time.perf_counter()
+                rounds = int(np.clip(rounds * min(_REPORT_SECONDS / (now - began), 4), 1, 2**20))
+                if moves and reading:
+                    moves.read(state.trajectories)
+                if not reading or finished == len(window) or now - reported > _REPORT_SECONDS:
+                    yield self._snapshot(window, state, moves)
+                    reported = time.perf_counter()
 
     def _pool(self, job: Job) -> Pool:
         def fetch(number: jax.Array) -> Trial:
@@ -167,8 +203,8 @@ class ShardedRunner:
             return trial
 
         agent = self._recipe(**job.variables) if job.variables else self._agent
-        loop = checked_loop(agent, self._domain.world_step, self._max_steps, self._repeats)
-        return Pool(loop, fetch, job.size)
+        loop = dataclasses.replace(self._loop, agent=core_of(agent), max_steps=job.max_steps)
+        return Pool(loop, fetch, job.size, keep_state=False)
 
     def _spread(self, value: np.generic) -> jax.Array:
         return jax.device_put(np.full(self.devices, value), self._sharding)
@@ -178,29 +214,28 @@ class ShardedRunner:
         dealt = np.resize(seeds, (self._room, self.devices)).T.astype(np.int32)
         counts = np.array([len(seeds[d :: self.devices]) for d in range(self.devices)], np.int32)
         variables = {name: self._spread(np.float64(values[name])) for name in self._variables}
-        return jax.device_put(Job(dealt, counts, variables), self._sharding)
+        limits = np.full(self.devices, self._loop.max_steps, np.int32)
+        return jax.device_put(Job(dealt, counts, limits, variables), self._sharding)
 
-    def _snapshot(self, window: np.ndarray, state: PoolState) -> Snapshot:
+    def _snapshot(self, window: np.ndarray, state: PoolState, first: Recording | None) -> Snapshot:
         def in_seed_order(leaf: jax.Array) -> np.ndarray:
             return np.array(leaf).swapaxes(0, 1).reshape(-1, *leaf.shape[2:])[: len(window)]
 
-        outcomes, trajectory = jax.tree.map(in_seed_order, state.outcomes), None
-        if self._record and outcomes.status[0] != Status.RUNNING:
-            trajectory = jax.tree.map(
-                lambda leaf: np.array(np.asarray(leaf)[0, 0]), state.trajectories
-            )
-        states = None
+        outcomes, states = jax.tree.map(in_seed_order, state.outcomes), None
+        first = first if outcomes.status[0] != Status.RUNNING else None
+        if first and not first.pieces:  # with `record_all`, the device keeps all the moves
+            first.read(state.trajectories)
         if self._record_all and (outcomes.status != Status.RUNNING).all():
             assert state.trajectories is not None
             moves = in_seed_order(state.trajectories.actions) >= 0
             states = jax.tree.map(in_seed_order, state.trajectories.states), moves.sum(axis=1)
-        return Snapshot(window, outcomes, trajectory, int(np.array(state.rounds)[0]), states)
+        return Snapshot(window, outcomes, first, int(np.array(state.rounds)[0]), states)
 
 
 def _on_each_device(
-    function: Callable[..., PoolState], sharding: NamedSharding
-) -> Callable[..., PoolState]:
-    def local(*arguments: PyTree) -> PoolState:
+    function: Callable[..., PyTree], sharding: NamedSharding
+) -> Callable[..., PyTree]:
+    def local(*arguments: PyTree) -> PyTree:
         squeezed = jax.tree.map(lambda leaf: leaf.reshape(leaf.shape[1:]), arguments)
         return trees.repeat(function(*squeezed), 1)
 

@@ -63,7 +63,7 @@ class Loop:
 
     agent: Core
     world_step: WorldStep
-    max_steps: int
+    max_steps: int | jax.Array
     repeats: int
     keep_memory: bool = False
 

@@ -22,7 +22,7 @@ from cmax_jax._rollout.shared_params import SharedParams
 from cmax_jax._search.status import Status
 
 _VACANT = 2**31 - 1
-_SMALL_WORK = 256
+SMALL_WORK = 256
 """Up to so many successors a step, a round costs less than starting trials or asking the host."""
 _Flight = tuple[Lane, Trajectory | None, jax.Array]
 """The lanes, their recorded moves, and the rounds so far."""
@@ -48,11 +48,18 @@ class Pool:
     fetch: Callable[[jax.Array], Trial]
     count: int | jax.Array
     recall: Callable[[jax.Array], Memory | None] = lambda number: None  # a trial's first memory
+    keep_state: bool = True  # whether an outcome has its last state
+    unrecorded: int | jax.Array = 0  # a recorded trial's moves before the first that is kept
 
     @functools.cached_property
     def params(self) -> SharedParams:
         """Which params the lanes share."""
         return SharedParams.among(lambda number: self.fetch(number).params)
+
+    @functools.cached_property
+    def first(self) -> Trial:
+        """Trial 0, made once for all that need it, since making one can be slow to compile."""
+        return self.fetch(jnp.int32(0))
 
     def lane_shapes(self) -> Lane:
         """The shapes and dtypes of one lane."""
@@ -61,27 +68,28 @@ class Pool:
     def start(self, lanes: int, room: int, recorded: int, length: int) -> PoolState:
         """Vacant lanes, `room` for outcomes, and `length` moves of the first `recorded` trials."""
         # A vacant lane is stepped too, so it holds a real trial: zeros may not be valid input.
-        lane = self._begin(jnp.int32(0))._replace(status=jnp.int32(Status.GOAL))
-        trajectories = None
+        whole = self.loop.begin(self.first, self.recall(jnp.int32(0)))
+        lane, trajectories = self._own(whole)._replace(status=jnp.int32(Status.GOAL)), None
         if recorded:
-            whole = self._whole(lane, self.params.shared())
-            trajectories = jax.vmap(
-                lambda number: self.loop.blank_trajectory(whole, self.fetch(number).start, length)
-            )(jnp.arange(recorded, dtype=jnp.int32))
+            starts = trees.repeat(whole.state, 1)
+            if recorded > 1:
+                numbers = jnp.arange(recorded, dtype=jnp.int32)
+                starts = jax.vmap(lambda number: self.fetch(number).start)(numbers)
+            trajectories = jax.vmap(lambda s: self.loop.blank_trajectory(whole, s, length))(starts)
         return PoolState(
             lanes=trees.repeat(lane, lanes),
             occupant=jnp.full(lanes, _VACANT, jnp.int32),
             started=jnp.int32(0),
             finished=jnp.int32(0),
             rounds=jnp.int32(0),
-            outcomes=trees.zeros(lane.outcome(self.loop.keep_memory), room),
+            outcomes=trees.zeros(self._outcome(lane), room),
             trajectories=trajectories,
         )
 
     @property
     def pace(self) -> tuple[int, int]:
         """On an accelerator: the rounds between refills, and the refills between waits."""
-        return (16, 4) if self.loop.agent.policy.work <= _SMALL_WORK else (4, 1)
+        return (16, 4) if self.loop.agent.policy.work <= SMALL_WORK else (4, 1)
 
     def advance(self, state: PoolState, rounds: jax.Array | None = None) -> PoolState:
         """Steps all lanes until every trial has ended, or for about `rounds` more rounds."""
@@ -139,19 +147,23 @@ class Pool:
         with jax.named_scope("round"):
             lanes, moves = jax.vmap(step)(lanes)
         if trajectories is not None:
-            trajectories = write_move(trajectories, moves, lanes.steps, occupant)
+            trajectories = write_move(trajectories, moves, lanes.steps - self.unrecorded, occupant)
         return lanes, trajectories, done + 1
 
     def _collect(self, state: PoolState, flight: _Flight) -> PoolState:
         """Books the trials that have ended, and vacates their lanes."""
         state = state._replace(lanes=flight[0], trajectories=flight[1], rounds=flight[2])
-        outcomes = state.lanes.outcome(self.loop.keep_memory)
+        outcomes = self._outcome(state.lanes)
         ended = ~state.lanes.running & (state.occupant != _VACANT)
         return state._replace(
             occupant=jnp.where(ended, _VACANT, state.occupant),
             finished=state.finished + ended.sum(dtype=jnp.int32),
             outcomes=trees.put(state.outcomes, state.occupant, outcomes, ended),
         )
+
+    def _outcome(self, lane: Lane) -> Outcome:
+        outcome = lane.outcome(self.loop.keep_memory)
+        return outcome if self.keep_state else dataclasses.replace(outcome, state=None)
 
     def _due(self, state: PoolState) -> jax.Array:
         return (state.occupant == _VACANT) & (state.started < self.count)
@@ -178,7 +190,9 @@ class Pool:
         return state._replace(lanes=lanes, occupant=occupant, started=started)
 
     def _begin(self, number: jax.Array) -> Lane:
-        lane = self.loop.begin(self.fetch(number), self.recall(number))
+        return self._own(self.loop.begin(self.fetch(number), self.recall(number)))
+
+    def _own(self, lane: Lane) -> Lane:
         return lane.with_params(self.params.own(lane.memory.params))
 
     def _whole(self, lane: Lane, shared: Arrays) -> Lane:

@@ -107,10 +107,11 @@ def _rollout(loop: Loop, record: bool, trial: Trial, memory: Memory | None) -> O
         return lane, carry[1] and write_move(carry[1], move, lane.steps)
 
     def run(trial: Trial, memory: Memory | None) -> Outcome:
+        length = int(loop.max_steps)
         lane = loop.begin(
             arguments.continuing(loop.agent, trial, memory) if memory else trial, memory
         )
-        trajectory = loop.blank_trajectory(lane, lane.state, loop.max_steps) if record else None
+        trajectory = loop.blank_trajectory(lane, lane.state, length) if record else None
         lane, trajectory = fused_while_any(lambda now: now[0].running, step, (lane, trajectory))
         return dataclasses.replace(lane.outcome(loop.keep_memory), trajectory=trajectory)
 
@@ -153,7 +154,7 @@ def _run_pool(
     count = len(trials.key)
     pool = Pool(loop, fetch, count, recall)
     lanes = sizing.choose_lanes(pool, count, lanes)
-    state = pool.advance(pool.start(lanes, count, count * record, loop.max_steps))
+    state = pool.advance(pool.start(lanes, count, count * record, int(loop.max_steps)))
     memory = state.outcomes.memory
     if memory is not None:
         own = None if params is not None else pool.params.whole(memory.params, [])

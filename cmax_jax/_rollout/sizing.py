@@ -5,7 +5,6 @@ import math
 from pathlib import Path
 
 import jax
-import numpy as np
 import psutil
 
 from cmax_jax._arrays.platform import on_accelerator
@@ -18,7 +17,11 @@ _OVERHEAD_WORK = 20
 """What the rest of a step costs, counted in successors."""
 _ACCELERATOR_LANES = 4096, 8192
 _TRIALS_A_LANE = 20
-"""Between those, an accelerator's lanes get so many trials each, to be busy for most of a run."""
+"""The larger is used if each lane gets so many trials, and is thus busy for most of a run."""
+
+
+class OverBudget(ValueError):
+    """The lanes do not fit in a device's memory."""
 
 
 def tree_bytes(tree: PyTree) -> int:
@@ -57,16 +60,25 @@ def host_memory(root: Path = Path("/")) -> int:
     return min(limits)
 
 
-def choose_lanes(pool: Pool, count: int, lanes: int | None, budget: int | None = None) -> int:
+def usual_lanes(work: int, count: int) -> int:
+    """How many suit this kind of device, for `count` trials of an agent with so much work."""
+    if on_accelerator():
+        few, many = _ACCELERATOR_LANES
+        return many if count >= many * _TRIALS_A_LANE else few
+    return max(1, _CPU_WORK // max(work, _OVERHEAD_WORK))
+
+
+def choose_lanes(
+    pool: Pool, count: int, lanes: int | None, budget: int | None = None, usual: int | None = None
+) -> int:
     """The lanes for `count` trials on one device, or an error if they cannot fit in `budget`."""
     each, budget = lane_bytes(pool), budget or device_budget()
     if lanes is None:
-        many = int(np.clip(count // _TRIALS_A_LANE, *_ACCELERATOR_LANES))
-        work = max(pool.loop.agent.policy.work, _OVERHEAD_WORK)
-        lanes = max(1, min(many if on_accelerator() else _CPU_WORK // work, budget // each))
+        usual = usual or usual_lanes(pool.loop.agent.policy.work, count)
+        lanes = max(1, min(usual, budget // each))
     lanes = min(lanes, count)
     if lanes * each > budget:
-        raise ValueError(
+        raise OverBudget(
             f"{lanes} lane(s) of {each / 1e6:,.1f} MB need an estimated "
             f"{lanes * each / 1e9:.3g} GB, over the memory budget of "
             f"{budget / 1e9:.3g} GB a device: use fewer lanes or smaller tables"

@@ -14,6 +14,13 @@ from typing import Any
 
 RELEASE = "e159ed5"
 ROOT = Path(__file__).resolve().parents[2]
+_CHANGES = (
+    "--seeds 4 --first-seed 100",
+    "--seeds 1",
+    "--seeds 6",
+    "--seeds 4 --max-steps 150",
+    "--seeds 4 --out run",
+)
 
 
 @contextlib.contextmanager
@@ -60,12 +67,11 @@ def steps(old: Path, domain: str, preset: str, rounds: int) -> None:
 
 
 def start_up(old: Path) -> None:
-    """Prints the time of `cmax run pushing` on one core, with nothing stored and then repeated."""
+    """Prints the time of `cmax run pushing --out` with nothing stored, and then repeated."""
     seconds = []
     for tree in (old, ROOT):
         with tempfile.TemporaryDirectory() as cache:
-            variables = environment(tree) | {"JAX_COMPILATION_CACHE_DIR": cache}
-            seconds.append([_run_pushing(variables, cache) for _ in range(3)])
+            seconds.append([_command(tree, cache, f"pushing --out run{n}") for n in range(3)])
     for label, pick in (
         ("nothing stored", lambda times: times[0]),
         ("repeated", lambda times: min(times[1:])),
@@ -77,15 +83,24 @@ def start_up(old: Path) -> None:
         )
 
 
-def _run_pushing(variables: dict[str, str], folder: str) -> float:
-    began, core = time.perf_counter(), max(os.sched_getaffinity(0))
+def variations(domain: str) -> None:
+    """Prints the time of each small change to a command, beside that of repeating it."""
+    with tempfile.TemporaryDirectory() as cache:
+        first, *again = (_command(ROOT, cache, f"{domain} --seeds 4") for _ in range(3))
+        print(f"{domain:<26}{first:.1f} s at first, {min(again):.1f} s repeated", flush=True)
+        for change in _CHANGES:
+            seconds = _command(ROOT, cache, f"{domain} {change}")
+            print(f"  {change:<32}{seconds / min(again):.2f}x: {seconds:.1f} s", flush=True)
+
+
+def _command(tree: Path, cache: str, words: str) -> float:
+    began = time.perf_counter()
     subprocess.run(
-        [sys.executable, "-m", "cmax_jax", "run", "pushing"],
-        env=variables,
-        cwd=folder,
+        [sys.executable, "-m", "cmax_jax", "run", *words.split()],
+        env=environment(tree) | {"JAX_COMPILATION_CACHE_DIR": cache},
+        cwd=cache,
         check=True,
         capture_output=True,
-        preexec_fn=lambda: os.sched_setaffinity(0, [core]),
     )
     return time.perf_counter() - began
 

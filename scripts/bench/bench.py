@@ -1,7 +1,7 @@
 """Prints speed and memory as ratios from one run. Needs Linux, a C++ compiler and an idle machine.
 
 Name sections to run only those: icy, cores, pushing, scale, search, latency, reach, scene, robot,
-release, gpu.
+release, start, table, gpu.
 """
 
 import itertools
@@ -197,7 +197,21 @@ def release() -> None:
             then,
             now,
         )
+
+
+def start() -> None:
+    """The first command beside the last release, and then small changes to it."""
+    with against_release.source() as old:
         against_release.start_up(old)
+    for domain in ("pushing", "reach"):
+        against_release.variations(domain)
+
+
+def table() -> None:
+    """The paper's pushing agent on the table of pushes, beside the same on MJX."""
+    fast, slow = (measure("pushing_rate", preset) for preset in ("paper-table", "paper"))
+    rates = f"{fast['ours']:.0f} steps/s against {slow['ours']:.0f}"
+    show("paper-table, one core", f"{fast['ours'] / slow['ours']:.2f}x paper: {rates}", fast, slow)
 
 
 if __name__ == "__main__":
@@ -214,6 +228,8 @@ if __name__ == "__main__":
             scene,
             robot,
             release,
+            start,
+            table,
             gpu,
         )
     }

@@ -115,6 +115,15 @@ def turns(name: str, preset: str) -> dict[str, float]:
     return {}
 
 
+def pushing_rate(preset: str) -> dict[str, float]:
+    """Steps a second, at the best of three turns."""
+    from cmax_domains.pushing import domain
+
+    trials, run, compile_seconds = batch(domain(), 4, PUSHES, preset)
+    outcomes, seconds = min((timed(run, trials) for _ in range(3)), key=lambda pair: pair[1])
+    return {"ours": int(outcomes.steps.sum()) / seconds, "compile": compile_seconds}
+
+
 def states(size: str) -> dict[str, float]:
     """Seconds for a step on a grid of that side."""
     trials, run, compile_seconds = batch(icy_grid.domain(0.8, int(size)), 512, 1000)
