@@ -21,6 +21,8 @@ T = TypeVar("T")
 
 _LONGEST_BLIND = 128
 """An accelerator runs a loop of up to this many iterations to its end, without asking the host."""
+_ASKINGS = 32
+"""In a longer loop it asks about so many times, with as many iterations between as that allows."""
 
 
 @custom_vmap
@@ -60,9 +62,21 @@ def while_any(
     `most` promises that no lane is busy after so many iterations.
     """
     carry = meshes.stable(lambda carry: (busy(carry), body(carry)), carry)
-    if most is not None and most <= _LONGEST_BLIND and on_accelerator():
-        return jax.lax.fori_loop(0, most, lambda _, carry: body(carry), carry)
-    return jax.lax.while_loop(lambda carry: any_lane(busy(carry)), body, carry)
+    if most is None or not on_accelerator():
+        return jax.lax.while_loop(lambda carry: any_lane(busy(carry)), body, carry)
+
+    def blindly(count: int, carry: T) -> T:
+        return jax.lax.fori_loop(0, count, lambda _, carry: body(carry), carry) if count else carry
+
+    if most <= _LONGEST_BLIND:
+        return blindly(most, carry)
+    length = min(-(-most // _ASKINGS), _LONGEST_BLIND)
+    stretches, rest = divmod(most, length)
+    return jax.lax.while_loop(
+        lambda loop: (loop[0] < stretches) & any_lane(busy(loop[1])),
+        lambda loop: (loop[0] + 1, blindly(length, loop[1])),
+        (jnp.int32(0), blindly(rest, carry)),
+    )[1]
 
 
 def fold_blocks(

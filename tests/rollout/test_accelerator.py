@@ -1,5 +1,7 @@
 """The layouts and loops chosen for an accelerator, run on the CPU."""
 
+import functools
+
 import chex
 import jax
 import jax.numpy as jnp
@@ -8,7 +10,7 @@ import pytest
 
 import cmax_jax as cx
 from cmax_domains import icy_grid
-from cmax_jax._arrays import hashing
+from cmax_jax._arrays import hashing, lanes
 from cmax_jax._arrays.programs import equations
 from cmax_jax._experiments.sharded import ShardedRunner
 from tests import graphs
@@ -60,6 +62,19 @@ def test_a_batch_of_small_searches_has_one_loop_of_unknown_length(as_on_a_gpu):
     traced = as_on_a_gpu(lambda: jax.make_jaxpr(run)(graphs.trials(CASES)))
     names = [equation.primitive.name for equation in equations(traced)]
     assert (names.count("while"), names.count("cond")) == (1, 0)
+
+
+@pytest.mark.parametrize("most", [128, 129, 131, 2048, 5003])
+def test_a_long_loop_that_seldom_asks_stops_soon_and_never_past_its_bound(most, as_on_a_gpu):
+    def counts(wanted):
+        def step(loop):
+            return loop[0] + 1, loop[1] + (loop[1] < wanted)
+
+        return lanes.while_any(lambda loop: loop[1] < wanted, step, (0, 0), most)
+
+    for wanted in (0, 70, most):
+        iterations, reached = as_on_a_gpu(functools.partial(counts, wanted))
+        assert reached == wanted <= iterations <= min(wanted + 128, most)
 
 
 @pytest.mark.parametrize("count", [1, 7, 300])

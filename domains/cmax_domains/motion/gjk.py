@@ -59,8 +59,10 @@ def are_apart(support: Support, guess: jax.Array, gaps: jax.Array, wanted: jax.A
         open_still = (search.least <= gaps) & (search.most > gaps**2)
         return (wanted & open_still).any() & (search.iteration < _MOST_ITERATIONS)
 
-    improve = functools.partial(_improved, support)
-    return jax.lax.while_loop(undecided, improve, _begun(support, guess)).least > gaps
+    improve, start = functools.partial(_improved, support), _begun(support, guess)
+    if jax.default_backend() != "cpu":  # asking whether to go on would take longer than going on
+        return jax.lax.fori_loop(0, _MOST_ITERATIONS, lambda _, s: improve(s), start).least > gaps
+    return jax.lax.while_loop(undecided, improve, start).least > gaps
 
 
 def nearest(support: Support, guess: jax.Array) -> jax.Array:
