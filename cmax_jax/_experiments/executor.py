@@ -111,8 +111,7 @@ class Executor:
         to_draw = folder if seeds[0] == first_seed else None
         waiting = dict(enumerate(chunks))
         for snapshot in runner.run(seeds, run.settings):
-            first = int(np.searchsorted(seeds, snapshot.seeds[0]))
-            results.fill(table[first : first + len(snapshot.seeds)], *snapshot[:2])
+            results.fill(table[snapshot.offset :][: len(snapshot.seeds)], *snapshot[:2])
             # Before the first chunk is stored, so that a continued run never lacks its picture.
             if to_draw and snapshot.first is not None:
                 drawing_began = time.perf_counter()

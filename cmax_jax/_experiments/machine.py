@@ -14,7 +14,7 @@ from cmax_jax._arrays.fuse.kernel import untested_release
 from cmax_jax._experiments.hosts import Hosts
 from cmax_jax._stored.shelf import cache_folder
 
-_MAX_DEVICES, _MAX_LANES = 1024, 2**19
+_MAX_DEVICES, MAX_LANES = 1024, 2**19
 
 
 @dataclasses.dataclass(frozen=True)
@@ -43,7 +43,7 @@ class Machine:
         if self.devices is not None:
             checks.check_count("devices", self.devices, most=_MAX_DEVICES)
         if self.lanes is not None:
-            checks.check_count("lanes", self.lanes, most=_MAX_LANES)
+            checks.check_count("lanes", self.lanes, most=MAX_LANES)
         if self.memory is not None:
             checks.check_number("memory", self.memory)
         checks.check_count("hosts", self.hosts)

@@ -1,6 +1,7 @@
 """Plots over many trials. Every interval is a 95% confidence interval."""
 
 from collections.abc import Mapping, Sequence
+from typing import Any
 
 import numpy as np
 from matplotlib.figure import Figure
@@ -103,4 +104,23 @@ def learning_curves(tables: Mapping[str, np.ndarray], repeats: int) -> bytes:
     axes.locator_params(axis="x", integer=True)
     axes.grid(alpha=0.3)
     axes.legend()
+    return png(figure)
+
+
+def against_batch(title: str, rows: Sequence[Mapping[str, Any]]) -> bytes:
+    """Speed and memory of each domain, from the rows of `cmax bench`."""
+    figure = Figure(figsize=(9, 3.8), layout="constrained")
+    columns = {"steps_a_second": "steps a second", "megabytes": "memory, MB"}
+    domains = list(dict.fromkeys(row["domain"] for row in rows))
+    for axes, (key, label) in zip(figure.subplots(1, 2), columns.items(), strict=True):
+        for domain in domains:
+            own = [row for row in rows if row["domain"] == domain and row.get(key)]
+            axes.plot([row["batch"] for row in own], [row[key] for row in own], marker="o")
+        if any(row.get(key) for row in rows):
+            axes.set(xscale="log", yscale="log")
+        axes.set(xlabel="trials side by side", ylabel=label)
+        axes.grid(alpha=0.3)
+    for text in figure.legend(axes.lines, domains, loc="outside right center").get_texts():
+        text.set_parse_math(False)
+    figure.suptitle(title, size=10, parse_math=False)
     return png(figure)

@@ -60,6 +60,7 @@ class Snapshot(NamedTuple):
     outcomes: Outcome
     first: Recording | None  # once the run's first trial has ended
     rounds: int  # of the first device
+    offset: int  # how many of the run's seeds come before the window
     paths: tuple[State, np.ndarray] | None = (
         None  # all the states, and how many moves lead through them
     )
@@ -100,7 +101,8 @@ class ShardedRunner:
         self._sharding = NamedSharding(
             Mesh(np.array(devices), ("device",)), PartitionSpec("device")
         )
-        windows = _WINDOWS if on_accelerator() else _WINDOWS[:1]
+        large = on_accelerator() or (self._wanted_lanes or 0) > _WINDOWS[0]
+        windows = _WINDOWS if large else _WINDOWS[:1]
         share = min(-(-self._num_seeds // self.devices), windows[-1])
         self._room = min(size for size in windows if size >= share)
         # Beside a large search, recording costs nothing. So `record` then needs no other program.
@@ -170,6 +172,13 @@ class ShardedRunner:
         state = first.out_info[0]
         return [first, step.lower(*there((state, job, job.size)))], state.occupant.shape[1]
 
+    def device_bytes(self) -> int | None:
+        """What the compiled program holds on each device while it runs, if XLA can tell."""
+        if (sizes := self._advance.memory_analysis()) is None:
+            return None
+        held = sizes.argument_size_in_bytes + sizes.temp_size_in_bytes
+        return int(held + sizes.output_size_in_bytes - sizes.alias_size_in_bytes)
+
     def digest(self) -> str:
         """That of its traced programs."""
         return digest_of(*(trace_of(each).digest for each in self.lower(self._sharding)[0]))
@@ -193,7 +202,7 @@ class ShardedRunner:
                 if moves and reading:
                     moves.read(state.trajectories)
                 if not reading or finished == len(window) or now - reported > _REPORT_SECONDS:
-                    yield self._snapshot(window, state, moves)
+                    yield self._snapshot(window, first, state, moves)
                     reported = time.perf_counter()
 
     def _pool(self, job: Job) -> Pool:
@@ -217,7 +226,9 @@ class ShardedRunner:
         limits = np.full(self.devices, self._loop.max_steps, np.int32)
         return jax.device_put(Job(dealt, counts, limits, variables), self._sharding)
 
-    def _snapshot(self, window: np.ndarray, state: PoolState, first: Recording | None) -> Snapshot:
+    def _snapshot(
+        self, window: np.ndarray, offset: int, state: PoolState, first: Recording | None
+    ) -> Snapshot:
         def in_seed_order(leaf: jax.Array) -> np.ndarray:
             return np.array(leaf).swapaxes(0, 1).reshape(-1, *leaf.shape[2:])[: len(window)]
 
@@ -229,7 +240,7 @@ class ShardedRunner:
             assert state.trajectories is not None
             moves = in_seed_order(state.trajectories.actions) >= 0
             states = jax.tree.map(in_seed_order, state.trajectories.states), moves.sum(axis=1)
-        return Snapshot(window, outcomes, first, int(np.array(state.rounds)[0]), states)
+        return Snapshot(window, outcomes, first, int(np.array(state.rounds)[0]), offset, states)
 
 
 def _on_each_device(
