@@ -96,7 +96,8 @@ def test_the_shell_examples_run(name, clone, cmax_command, monkeypatch):
         elif words[0] == "reproduce":
             reproduce([*words, "--out", out], cmax_command, monkeypatch)
         else:
-            code, _, err = cmax_command(*words, "--seeds", 1, "--max-steps", 2, "--out", out)
+            few = ("--batches", 1) if words[0] == "bench" else ("--seeds", 1)
+            code, _, err = cmax_command(*words, *few, "--max-steps", 2, "--out", out)
             assert code == 0, err
             assert any(out.glob("*.png"))
 
