@@ -11,7 +11,7 @@ from cmax_jax._agents.protocols import Edges, Judge, Lesson, Rule, Targets, Valu
 from cmax_jax._arrays.fuse.report import Kernel, kernels
 from cmax_jax._arrays.fuse.simulator import fuse
 from cmax_jax._compat.own_parts import Belief, IncorrectSet
-from cmax_jax._experiments.domain import Domain
+from cmax_jax._experiments.domain import Domain, Instances
 from cmax_jax._named_agents import adaptive, cmax, cmaxpp, planner, q_learning, rtaa
 from cmax_jax._parts.barriers import Barriers
 from cmax_jax._parts.cell_values import CellValues
@@ -58,6 +58,7 @@ __all__ = [
     "Guide",
     "Hyperspheres",
     "IncorrectSet",
+    "Instances",
     "Judge",
     "Kernel",
     "KernelValues",

@@ -4,6 +4,7 @@ import contextlib
 import dataclasses
 import functools
 import json
+import sys
 from collections.abc import Callable, Mapping
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -61,6 +62,9 @@ class Session:
                 preset = preset_of(checkpoint, domain, self.agent, self.changes)
             preset = preset_name(domain, self.agent, preset, self.changes)
             agent = load_agent(domain, self.agent, preset, *self.changes.items())
+            if sys.stderr.isatty():
+                what = f"the {self.agent} agent ({preset} preset)"
+                print(f"Preparing {what}. The first time, it has to be compiled.", file=sys.stderr)
             key = domain.identity or ""
             trial = keep_compiled(domain.make_trial, key)(jnp.int32(self.seed))
             key = key and f"{key} {self.agent} {preset} {dict(self.changes)}"

@@ -9,12 +9,13 @@ from pathlib import Path
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
 from cmax_jax._agents.agent import Agent, core_of
-from cmax_jax._arrays import checks
-from cmax_jax._arrays.types import WorldStep
+from cmax_jax._arrays import checks, trees
+from cmax_jax._arrays.types import PyTree, WorldStep
 from cmax_jax._named_agents import adaptive, cmax, cmaxpp, q_learning, rtaa
 from cmax_jax._robot.readings import Readings
 from cmax_jax._rollout.records import Trajectory, Trial
@@ -25,6 +26,33 @@ Recipe = functools.partial[Agent]
 Settings = Mapping[str, float]
 
 
+@dataclasses.dataclass(frozen=True, eq=False)
+class Instances:
+    """A `make_trial` that reads its starts, goals or scenes from arrays.
+
+    The command line passes the arrays to the compiled program, in place of building them into it.
+    So other arrays of the same shapes need no new program.
+
+    Attributes:
+        make_trial: `(arrays, seed) -> Trial`, traceable in both.
+        arrays: A pytree of numeric arrays.
+    """
+
+    make_trial: Callable[[Any, jax.Array], Trial]
+    arrays: PyTree
+
+    def __post_init__(self) -> None:
+        checks.check_function("make_trial", self.make_trial)
+        for leaf in jax.tree.leaves(self.arrays):
+            is_array = isinstance(leaf, jax.Array | np.ndarray | np.generic)
+            if not is_array or trees.is_key(leaf) or leaf.dtype.kind not in "biuf":
+                raise TypeError(f"arrays must hold only arrays of numbers, got {leaf!r:.80}")
+
+    def __call__(self, seed: jax.Array) -> Trial:
+        """The trial of this seed."""
+        return self.make_trial(jax.tree.map(jnp.asarray, self.arrays), seed)
+
+
 @dataclasses.dataclass(frozen=True, kw_only=True, eq=False)
 class Domain:
     """What `cmax run module:function` expects the function to return.
@@ -32,7 +60,7 @@ class Domain:
     Attributes:
         model: What the planner believes.
         world_step: `(world, state, action) -> (world, next_state)`, the truth, as for `rollout`.
-        make_trial: `(seed) -> Trial`, traceable. The seed is an int32 scalar.
+        make_trial: `(seed) -> Trial`, traceable. The seed is an int32 scalar. See `Instances`.
         presets: Preset name, then agent name, to a `functools.partial` that builds the agent. The
             first preset is the default. The tabular agents if omitted.
         max_steps: The default limit of a trial.

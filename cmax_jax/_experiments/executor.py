@@ -164,9 +164,15 @@ class Executor:
                 memory=self._memory(),
                 identity=run.identity(),
             )
-            task = self.progress.add_task(f"{label}: compiling", total=None)
+            what = f"the {run.agent} agent ({run.preset} preset) and the world of {run.domain_name}"
+            task = self.progress.add_task(f"{label}: preparing the program", total=None)
+
+            def announce() -> None:
+                self.progress.console.print(f"Compiling {what}.", markup=False, soft_wrap=True)
+                self.progress.update(task, description=f"{label}: compiling")
+
             try:
-                runner.compile(self.optimize)
+                runner.compile(self.optimize, announce)
             finally:
                 self.progress.remove_task(task)
             self.compile_seconds += runner.compile_seconds

@@ -17,7 +17,7 @@ from cmax_jax._arrays import checks, trees
 from cmax_jax._arrays.platform import on_accelerator
 from cmax_jax._arrays.types import PyTree, State
 from cmax_jax._experiments import recording
-from cmax_jax._experiments.domain import Domain, Recipe
+from cmax_jax._experiments.domain import Domain, Instances, Recipe
 from cmax_jax._experiments.recording import Recording
 from cmax_jax._rollout import sizing
 from cmax_jax._rollout.arguments import checked_loop
@@ -25,7 +25,7 @@ from cmax_jax._rollout.pool import SMALL_WORK, Pool, PoolState
 from cmax_jax._rollout.records import Outcome, Trial
 from cmax_jax._search.status import Status
 from cmax_jax._stored.programs import stored
-from cmax_jax._stored.traces import digest_of, trace_of
+from cmax_jax._stored.traces import array_digest, digest_of, trace_of
 
 _WINDOWS = 8192, 2**17, 2**20
 """How many seeds a device is given at a time. Few sizes, so that runs share their programs. The
@@ -51,6 +51,7 @@ class Job(NamedTuple):
     size: Any  # how many of them are to run
     max_steps: Any
     variables: Mapping[str, jax.Array]
+    instances: PyTree = None  # the arrays of a domain's `Instances`
 
 
 class Snapshot(NamedTuple):
@@ -69,8 +70,8 @@ class Snapshot(NamedTuple):
 class ShardedRunner:
     """Compiles once, then runs any seeds with any values of the `variables` settings.
 
-    The seeds and the step limit are data, and their number only picks among a few counts of lanes.
-    So runs that differ in nothing else find each other's stored programs.
+    The seeds, the step limit and a domain's `Instances` are data, and the number of seeds only
+    picks among a few counts of lanes. So runs that differ in nothing else share a stored program.
     """
 
     def __init__(
@@ -94,6 +95,11 @@ class ShardedRunner:
         self._variables, self._record, self._record_all = variables, record, record_all
         self._num_seeds, self._wanted_lanes, self._memory = num_seeds, lanes, memory
         self._identity, self.compile_seconds = identity, 0.0
+        self._instances = (
+            domain.make_trial
+            if isinstance(domain.make_trial, Instances)
+            else Instances(lambda _, seed: domain.make_trial(seed), None)
+        )
         self._spread_over(jax.local_devices()[:devices])
 
     def _spread_over(self, devices: list[Any]) -> None:
@@ -124,7 +130,7 @@ class ShardedRunner:
         """That of its pools."""
         return self._pool(Job(None, None, None, {})).pace
 
-    def compile(self, optimize: bool = True) -> None:
+    def compile(self, optimize: bool = True, announce: Callable[[], None] | None = None) -> None:
         """Compiles, unless an earlier process has. A domain's mistake is raised here."""
         began = time.perf_counter()
         sizes = self._room, self.devices, self._budget, self._most_lanes, bool(self._wanted_lanes)
@@ -134,12 +140,13 @@ class ShardedRunner:
                 f"{self._identity} {sizes} {choices}" if self._identity else "",
                 lambda: self.lower(self._sharding),
                 None if optimize else hasty_options(),
+                announce,
             )
         except sizing.OverBudget:
             if self.devices <= self._num_seeds:
                 raise
             self._spread_over(jax.local_devices()[: self._num_seeds])  # idle ones take memory too
-            self.compile(optimize)
+            self.compile(optimize, announce)
         self.compile_seconds = time.perf_counter() - began
 
     def lower(self, sharding: NamedSharding) -> tuple[list[jax.stages.Lowered], int]:
@@ -180,8 +187,9 @@ class ShardedRunner:
         return int(held + sizes.output_size_in_bytes - sizes.alias_size_in_bytes)
 
     def digest(self) -> str:
-        """That of its traced programs."""
-        return digest_of(*(trace_of(each).digest for each in self.lower(self._sharding)[0]))
+        """That of its traced programs, and of the arrays that they make their trials from."""
+        traces = (trace_of(each).digest for each in self.lower(self._sharding)[0])
+        return digest_of(*traces, *map(array_digest, jax.tree.leaves(self._instances.arrays)))
 
     def run(self, seeds: np.ndarray, values: Mapping[str, float]) -> Iterator[Snapshot]:
         """Runs the seeds a window at a time, reporting about twice a second."""
@@ -207,7 +215,7 @@ class ShardedRunner:
 
     def _pool(self, job: Job) -> Pool:
         def fetch(number: jax.Array) -> Trial:
-            trial = self._domain.make_trial(job.seeds[number])
+            trial = self._instances.make_trial(job.instances, job.seeds[number])
             checks.check_instance("make_trial's result", trial, Trial)
             return trial
 
@@ -224,7 +232,8 @@ class ShardedRunner:
         counts = np.array([len(seeds[d :: self.devices]) for d in range(self.devices)], np.int32)
         variables = {name: self._spread(np.float64(values[name])) for name in self._variables}
         limits = np.full(self.devices, self._loop.max_steps, np.int32)
-        return jax.device_put(Job(dealt, counts, limits, variables), self._sharding)
+        arrays = jax.tree.map(lambda x: np.stack([x] * self.devices), self._instances.arrays)
+        return jax.device_put(Job(dealt, counts, limits, variables, arrays), self._sharding)
 
     def _snapshot(
         self, window: np.ndarray, offset: int, state: PoolState, first: Recording | None

@@ -27,6 +27,7 @@ def stored(
     text: str | None,
     lower: Callable[[], tuple[list[jax.stages.Lowered], T]],
     options: dict[str, Any] | None = None,
+    announce: Callable[[], None] | None = None,
 ) -> tuple[list[jax.stages.Compiled], T]:
     """The programs of `lower()`, compiled or else loaded, and the facts that it found.
 
@@ -36,10 +37,11 @@ def stored(
             called, and with None nothing is stored.
         lower: Traces the programs.
         options: For XLA.
+        announce: Called once the programs are traced, if any has to be compiled.
     """
     if text is None or not jax.config.jax_enable_compilation_cache:  # type: ignore[attr-defined]
         lowered, facts = lower()
-        return [each.compile(options) for each in lowered], facts
+        return _programs(lowered, [None] * len(lowered), options, announce), facts
     shortcut = text and identity.key_of(f"{text} {options}")
     if shortcut and (content := shelf.read(_SHORTCUTS, shortcut)):
         with contextlib.suppress(Exception):  # whatever is wrong with it, it can be made again
@@ -47,7 +49,7 @@ def stored(
             return [_loaded(*entry) for entry in entries], facts
     lowered, facts = lower()
     entries = [(_key(each, options), each.in_tree, each.out_tree) for each in lowered]
-    programs = [_compiled(each, e[0], options) for each, e in zip(lowered, entries, strict=True)]
+    programs = _programs(lowered, [entry[0] for entry in entries], options, announce)
     # Asked again, since our files may have been edited meanwhile.
     if shortcut and all(e[0] for e in entries) and shortcut == identity.key_of(f"{text} {options}"):
         with contextlib.suppress(Exception):  # not every tree can be pickled
@@ -89,13 +91,32 @@ def _key(lowered: jax.stages.Lowered, options: dict[str, Any] | None) -> str | N
     return digest_of(digest, repr(options), identity.compiler_facts()) if complete else None
 
 
+def _programs(
+    lowered: list[jax.stages.Lowered],
+    keys: list[str | None],
+    options: dict[str, Any] | None,
+    announce: Callable[[], None] | None,
+) -> list[jax.stages.Compiled]:
+    found = list(map(_found, lowered, keys))
+    if announce and None in found:
+        announce()
+    return [
+        program or _compiled(each, key, options)
+        for program, each, key in zip(found, lowered, keys, strict=True)
+    ]
+
+
+def _found(lowered: jax.stages.Lowered, key: str | None) -> jax.stages.Compiled | None:
+    with contextlib.suppress(Exception):  # it is missing or unusable
+        return _loaded(key, lowered.in_tree, lowered.out_tree) if key else None
+    return None
+
+
 def _compiled(
     lowered: jax.stages.Lowered, key: str | None, options: dict[str, Any] | None
 ) -> jax.stages.Compiled:
     if key is None:
         return lowered.compile(options)
-    with contextlib.suppress(Exception):  # it is missing or unusable
-        return _loaded(key, lowered.in_tree, lowered.out_tree)
     with _kept_from_jaxs_cache():
         program = lowered.compile(options)
     with contextlib.suppress(Exception):  # not every backend can serialise a program

@@ -46,7 +46,7 @@ def trace_of(lowered: jax.stages.Lowered) -> Trace:
         parts += [repr(facts[name]) for name in _CALLING_CONVENTION]
         parts.append(repr([device.id for device in lowering._device_list or ()]))
         # JAX 0.12 passes large constants as hidden arguments, so the text has only their shapes.
-        parts += map(_array_digest, lowering.const_args)
+        parts += map(array_digest, lowering.const_args)
         complete &= not (facts["host_callbacks"] or facts["mut"])
     except (AttributeError, KeyError):
         complete = False
@@ -77,6 +77,7 @@ def _functions(text: str) -> list[str]:
     return [heading, resources, content("main"), *sorted({*map(content, bodies)})]
 
 
-def _array_digest(array: Any) -> str:
+def array_digest(array: Any) -> str:
+    """That of its numbers alone."""
     numbers = np.asarray(jax.random.key_data(array) if trees.is_key(array) else array)
     return hashlib.sha256(numbers.tobytes()).hexdigest()

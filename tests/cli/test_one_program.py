@@ -1,6 +1,8 @@
 """Seeds, their number, the step limit and a recording are no reason for another program."""
 
+import dataclasses
 import functools
+import json
 import operator
 
 import chex
@@ -49,6 +51,38 @@ def test_ordinary_variations_trace_one_program():
     assert digest(DEEP, num_seeds=10**5) == usual
     assert digest(DEEP, repeats=2) != usual
     assert digest(SHALLOW, num_seeds=9, max_steps=5) == digest(SHALLOW, num_seeds=32)
+
+
+def corridor_to(*goals):
+    def make_trial(goals, seed):
+        return cx.Trial(jax.random.key(seed), 3, goals[seed], world=0)
+
+    instances = cx.Instances(make_trial, np.array(goals))
+    return dataclasses.replace(CORRIDOR, make_trial=instances)
+
+
+def test_other_instances_reuse_the_program_and_give_their_own_results():
+    compiled, steps, digests = [], [], set()
+    for goals in ((5, 7, 1), (9, 4, 3)):
+        runner = ShardedRunner(corridor_to(*goals), SHALLOW, max_steps=9, num_seeds=3)
+        runner.compile(announce=functools.partial(compiled.append, goals))
+        steps.append(list(runner.run(np.arange(3), {}))[-1].outcomes.steps.tolist())
+        digests.add(runner.digest())
+    assert steps == [[2, 4, 2], [6, 1, 0]]
+    assert compiled == [(5, 7, 1)]
+    assert len(digests) == 2  # so a run folder notices the change
+    assert corridor_to(5, 7).make_trial(jnp.int32(1)).goal == 7
+    with pytest.raises(TypeError, match="only arrays of numbers"):
+        cx.Instances(print, ["north"])
+
+
+def test_another_goal_on_a_map_compiles_nothing(cmax_command, tmp_path):
+    (tmp_path / "a.map").write_text("height 3\nwidth 7\nmap\n" + ".......\n" * 3)
+    words = "run", "map", "--map", tmp_path / "a.map", "--preset", "paper", "--start", 0, 0
+    first, second = (cmax_command(*words, "--goal", x, 0, "--json") for x in (6, 2))
+    assert "Compiling the cmax agent (paper preset) and the world of map." in first[2]
+    assert "Compiling" not in second[2]
+    assert [json.loads(each[1])["trials"][0]["steps"] for each in (first, second)] == [6, 2]
 
 
 @pytest.mark.parametrize(

@@ -60,10 +60,6 @@ def domain(
     def cost(params: None, state: jax.Array, action: jax.Array) -> jax.Array:
         return jnp.where(allows(belief, state, action), jnp.asarray(LENGTHS)[action], jnp.inf)
 
-    def make_trial(seed: jax.Array) -> cx.Trial:
-        start, goal = jnp.asarray(scenario.starts)[seed], jnp.asarray(scenario.goals)[seed]
-        return cx.Trial(key=jax.random.key(seed), start=start, goal=goal)
-
     def check_goal(params: None, goal: np.ndarray) -> None:
         cell = goal_cell(goal, terrain.shape, "map")
         if known and terrain[cell] == WALL:
@@ -94,7 +90,7 @@ def domain(
     return cx.Domain(
         model=model,
         world_step=lambda world, state, action: (world, step(truth, state, action)),
-        make_trial=make_trial,
+        make_trial=cx.Instances(_make_trial, (scenario.starts, scenario.goals)),
         presets=presets.presets(model, terrain.shape, known),
         superseded=tabular.maps(model, partial(presets.occupancy, terrain.shape), known),
         max_steps=min(max(100_000, 100 * terrain.size), 10**9),
@@ -105,6 +101,10 @@ def domain(
         draw=draw,
         check_goal=check_goal,
     ).identified(known, terrain, scenario.starts, scenario.goals)
+
+
+def _make_trial(ends: tuple[jax.Array, jax.Array], seed: jax.Array) -> cx.Trial:
+    return cx.Trial(key=jax.random.key(seed), start=ends[0][seed], goal=ends[1][seed])
 
 
 def _octile(goal: jax.Array, state: jax.Array) -> jax.Array:

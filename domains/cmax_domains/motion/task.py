@@ -2,7 +2,6 @@
 
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -108,16 +107,6 @@ def domain(
     if invalid and not in_folder:
         raise ValueError(invalid[0])
     trials = packed(problems, numb)
-
-    def make_trial(seed: jax.Array) -> cx.Trial:
-        def row(column: Any) -> jax.Array:
-            kind = float if column.dtype.kind == "f" else None  # float64, if JAX is set to that
-            return jnp.asarray(column, kind)[seed % len(column)]
-
-        trial = jax.tree.map(row, trials)
-        own, noise = jax.random.split(jax.random.key(seed))
-        return trial._replace(key=own, world=trial.world._replace(key=noise))
-
     model, first = make_model(arm), problems[0]
     about = f"{', '.join(arm.chain.names)}; {len(first.assembly.pieces)} moving shapes; " + (
         f"{len(problems)} problems"
@@ -127,7 +116,7 @@ def domain(
     return cx.Domain(
         model=model,
         world_step=partial(step, arm),
-        make_trial=make_trial,
+        make_trial=cx.Instances(_make_trial, trials),
         presets=presets(model, arm),
         max_steps=600,
         num_instances=len(problems) if in_folder else None,
@@ -140,6 +129,16 @@ def domain(
         readings=driving.readings(arm, problems, ignore),
         read_goal=partial(driving.read_goal, problems),
     ).identified(arm.chain.content(), stride, trials)
+
+
+def _make_trial(trials: cx.Trial, seed: jax.Array) -> cx.Trial:
+    def row(column: jax.Array) -> jax.Array:
+        kind = float if column.dtype.kind == "f" else None  # float64, if JAX is set to that
+        return jnp.asarray(column, kind)[seed % len(column)]
+
+    trial = jax.tree.map(row, trials)
+    own, noise = jax.random.split(jax.random.key(seed))
+    return trial._replace(key=own, world=trial.world._replace(key=noise))
 
 
 def _check_ends(problem: Problem) -> None:
