@@ -12,6 +12,7 @@ from cmax_jax._arrays.fuse.report import Kernel, kernels
 from cmax_jax._arrays.fuse.simulator import fuse
 from cmax_jax._compat.own_parts import Belief, IncorrectSet
 from cmax_jax._experiments.domain import Domain, Instances
+from cmax_jax._experiments.trials import run_trials
 from cmax_jax._named_agents import adaptive, cmax, cmaxpp, planner, q_learning, rtaa
 from cmax_jax._parts.barriers import Barriers
 from cmax_jax._parts.cell_values import CellValues
@@ -115,6 +116,7 @@ __all__ = [
     "rollout",
     "rollout_batch",
     "rtaa",
+    "run_trials",
     "save_memory",
     "search",
     "tabulate",

@@ -34,12 +34,9 @@ def main(words: Sequence[str]) -> None:
     with options.executor() as executor:
         runs = {label: entry.plan(task, only_known=True) for label, entry in entries.items()}
         notes = _notes(options, runs)
-        found = {
+        tables = {
             label: executor.execute(run, entries[label].out, label) for label, run in runs.items()
         }
-    tables = {label: table for label, table in found.items() if table is not None}
-    if not tables:
-        return
     text = _table(runs, tables) + "".join(f"\n{note}\n" for note in notes)
     if options.out:
         _write(options.out / "compare", text, tables)

@@ -10,7 +10,8 @@ import threading
 import warnings
 from collections.abc import Iterator, Sequence
 
-from cmax_jax._experiments.hosts import HostFailed
+from cmax_jax._experiments.cluster import ClusterFailed
+from cmax_jax._experiments.hosts import Served
 from cmax_jax._robot.execute import RobotFault
 from cmax_jax._stored import identity
 
@@ -44,6 +45,8 @@ def main(words: Sequence[str] | None = None) -> int:
             raise ValueError(f"choose a command: {', '.join(_COMMANDS)}; see cmax --help")
         with _as_a_command():
             return importlib.import_module(f"cmax_jax._cli.{words[0]}").main(words[1:]) or 0
+    except Served:
+        return 0
     except KeyboardInterrupt:
         cause, code = "stopped by SIGINT; with --out, the same command continues", 130
     except SystemExit as stop:
@@ -51,11 +54,11 @@ def main(words: Sequence[str] | None = None) -> int:
             raise
         name = signal.Signals(stop.code - 128).name
         cause, code = f"stopped by {name}; with --out, the same command continues", stop.code
-    except (HostFailed, OSError, RobotFault, TypeError, ValueError) as error:
+    except (ClusterFailed, OSError, RobotFault, TypeError, ValueError) as error:
         if "--traceback" in words:
             raise
         cause, code = _in_terms_of_flags(error, words), 2
-        if isinstance(error, HostFailed):
+        if isinstance(error, ClusterFailed):
             cause, code = f"{error}; the same command continues", 1
         elif words[:1] == ["drive"] and isinstance(
             error, RobotFault | ConnectionError | TimeoutError

@@ -20,6 +20,7 @@ from cmax_jax._experiments import plots, results
 from cmax_jax._experiments.domain import Domain, as_stored
 from cmax_jax._experiments.executor import Executor
 from cmax_jax._experiments.folder import stored_settings
+from cmax_jax._experiments.hosts import started
 from cmax_jax._experiments.machine import Machine
 from cmax_jax._experiments.plan import Run
 from cmax_jax._files import write_atomically
@@ -60,16 +61,15 @@ def main(words: Sequence[str]) -> None:
     if options.data is not None and not options.data.is_dir():
         raise ValueError(f"data must be a folder, got {options.data}")
     domains: dict[str, tuple[dict[str, Any], Domain]] = {}
-    with options.machine.started(options.out) as hosts:
+    with started(options.machine) as client:
         for name in options.names or declared:
             with progress_bar() as progress:
                 executor = Executor(
-                    options.machine, progress, hosts, regret=True, optimize=not options.quick
+                    options.machine, progress, client, regret=True, optimize=not options.quick
                 )
                 text = _Experiment(name, declared[name], options, executor, domains).run()
-            if options.machine.host == 0:
-                write_atomically(options.out / f"{name}.md", text)
-                print(text, flush=True)
+            write_atomically(options.out / f"{name}.md", text)
+            print(text, flush=True)
 
 
 @dataclasses.dataclass(frozen=True)
@@ -87,7 +87,7 @@ class _Experiment:
         if "vary" in declared:
             ((setting, values),) = declared["vary"].items()
             tables = sweep.sweep(self.executor, run, setting, values, stem)
-            body = sweep.report(setting, tables, stem) if tables else ""
+            body = sweep.report(setting, tables, stem)
         else:
             body = self._table(declared, stem)
         return (
@@ -107,8 +107,6 @@ class _Experiment:
                 cells[row["name"], column["name"]] = self._cell(
                     cell, stem / _slug(row) / _slug(column)
                 )
-        if self.options.machine.host > 0:
-            return ""
         lines = []
         for row in declared["rows"]:
             if "paper" in row:
@@ -133,12 +131,10 @@ class _Experiment:
         if "best_of" in cell:
             ((setting, values),) = cell["best_of"].items()
             tables = sweep.sweep(self.executor, run, setting, values, folder)
-            best = min(tables, key=lambda value: tables[value]["steps"].mean(), default=values[0])
-            table, note = tables.get(best), f" ({setting} {best:g})"
+            best = min(tables, key=lambda value: tables[value]["steps"].mean())
+            table, note = tables[best], f" ({setting} {best:g})"
         else:
             table = self.executor.execute(run, folder, str(folder.relative_to(self.options.out)))
-        if table is None:
-            return "", results.blank(0, 1)
         summary = results.Summary.of(table)
         regret = f", regret {summary.regret}" if summary.regret and summary.successes else ""
         return f"{summary.steps}, {summary.success} of {summary.trials}{regret}{note}", table

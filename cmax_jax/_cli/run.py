@@ -36,15 +36,13 @@ def main(words: Sequence[str]) -> None:
     options, task = parsing.parse_command(Options, "run", words)
     if options.animate and not options.out:
         raise ValueError("animate needs --out, a folder for the GIF")
-    if options.record and (not options.json or options.machine.hosts > 1):
+    if options.record and (not options.json or options.machine.is_cluster):
         raise ValueError("record needs --json, and a single host")
     with options.executor(animate=options.animate, record=options.record) as executor:
         run = options.plan(task)
         if options.json and run.domain.about:
             print(run.domain.about)
         table = executor.execute(run, options.out)
-    if table is None:
-        return
     if options.out and run.repeats > 1:
         from cmax_jax._experiments import plots  # matplotlib is slow to import
 

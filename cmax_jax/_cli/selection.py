@@ -14,6 +14,7 @@ from cmax_jax._cli.progress import progress_bar
 from cmax_jax._experiments.domain import Domain, as_stored, preset_name
 from cmax_jax._experiments.executor import Executor
 from cmax_jax._experiments.folder import stored_settings
+from cmax_jax._experiments.hosts import started
 from cmax_jax._experiments.machine import Machine
 from cmax_jax._experiments.plan import Run
 
@@ -49,13 +50,13 @@ class Selection:
 
     @contextlib.contextmanager
     def executor(self, **wanted: bool) -> Iterator[Executor]:
-        """Joins the other hosts. Meanwhile, whatever a domain prints goes to standard error."""
+        """Joins the cluster, if any. Meanwhile, whatever a domain prints goes to standard error."""
         with (
-            self.machine.started(self.out) as hosts,
+            started(self.machine) as client,
             contextlib.redirect_stdout(sys.stderr),
             progress_bar() as progress,
         ):
-            yield Executor(self.machine, progress, hosts, regret=self.regret, **wanted)  # type: ignore[arg-type]
+            yield Executor(self.machine, progress, client, regret=self.regret, **wanted)  # type: ignore[arg-type]
 
     def plan(self, task: parsing.Task, varied: Iterable[str] = (), only_known: bool = False) -> Run:
         """The run. `varied` settings will change; `only_known` skips any that the agent lacks."""

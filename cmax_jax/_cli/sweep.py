@@ -47,8 +47,6 @@ def main(words: Sequence[str]) -> None:
             if not all(map(math.isfinite, values)):
                 raise ValueError(f"vary takes NAME=A,B,C with finite numbers, got {options.vary!r}")
             tables = sweep(executor, run, name, values, options.out)
-    if not tables:
-        return
     text = report(name, tables, options.out and options.out / "sweep")
     if options.json:
         points = [
@@ -64,7 +62,7 @@ def main(words: Sequence[str]) -> None:
 def sweep(
     executor: Executor, run: Run, name: str, values: Sequence[float], out: Path | None
 ) -> dict[float, np.ndarray]:
-    """The trials for each value, in ascending order. Empty on all hosts but the first."""
+    """The trials for each value, in ascending order."""
     runs = {value: run.changed({name: value}) for value in sorted(values)}
     executor.variables = (name,) if isinstance(run.settings[name], float) else ()
     tables = _execute(executor, runs, name, out)
@@ -75,11 +73,10 @@ def sweep(
 def _execute(
     executor: Executor, runs: Mapping[Any, Run], name: str, out: Path | None
 ) -> dict[Any, np.ndarray]:
-    tables = {
+    return {
         value: executor.execute(run, out and out / _label(name, value), _label(name, value))
         for value, run in runs.items()
     }
-    return {value: table for value, table in tables.items() if table is not None}
 
 
 def _shown(value: float | str) -> str:

@@ -2,7 +2,6 @@
 
 import dataclasses
 import functools
-import math
 import time
 import warnings
 from collections.abc import Callable
@@ -16,17 +15,14 @@ from rich.progress import Progress
 
 from cmax_jax._arrays.types import State
 from cmax_jax._experiments import results
+from cmax_jax._experiments.cluster import ClusterRunner
 from cmax_jax._experiments.folder import RunFolder
-from cmax_jax._experiments.hosts import Hosts
 from cmax_jax._experiments.machine import Machine
 from cmax_jax._experiments.plan import Run
 from cmax_jax._experiments.sharded import ShardedRunner, Snapshot
 from cmax_jax._files import write_atomically
 from cmax_jax._search.status import MADE_ROOM, Status
 from cmax_jax._stored.identity import is_bundled
-
-_DISK_SECONDS = 90.0
-"""A network's disk may take a minute to show what another host has written."""
 
 
 @dataclasses.dataclass
@@ -35,7 +31,7 @@ class Executor:
 
     machine: Machine
     progress: Progress
-    hosts: Hosts = dataclasses.field(default_factory=Hosts)
+    client: Any = None  # of Dask, if its workers are to run the trials
     variables: tuple[str, ...] = ()
     animate: bool = False
     record: bool = False
@@ -46,10 +42,10 @@ class Executor:
     resumed: int = 0
     paths: dict[int, State] = dataclasses.field(default_factory=dict)
     """With `record`, the states of each seed's first repetition."""
-    _compiled: tuple[Any, ShardedRunner] | None = None
+    _compiled: tuple[Any, ShardedRunner | ClusterRunner] | None = None
 
-    def execute(self, run: Run, out: Path | None, label: str = "trials") -> np.ndarray | None:
-        """The run's trials in seed order. With several hosts, only the first gets them."""
+    def execute(self, run: Run, out: Path | None, label: str = "trials") -> np.ndarray:
+        """The run's trials in seed order."""
         folder = RunFolder(out, run, lambda: self._digest(run)) if out else None
         seeds = np.array(run.seeds)
         # Moves are not stored, so a trial whose moves are wanted has to run again.
@@ -62,7 +58,7 @@ class Executor:
         tables = [stored, _invalid_trials(run)]
         due = ~np.isin(seeds, np.concatenate([table["seed"] for table in tables]))
         # Chunks depend on the seeds alone, so any machine can continue what another began.
-        starts = range(size * self.hosts.number, len(seeds), size * self.hosts.count)
+        starts = range(0, len(seeds), size)
         chunks = [seeds[at : at + size][due[at : at + size]] for at in starts]
 
         def keep(table: np.ndarray) -> None:
@@ -74,18 +70,7 @@ class Executor:
             self._run_chunks(run, chunks, first, folder, label, keep)
         elif folder and not len(stored):
             folder.create()
-        self.hosts.finish_share()
-        if self.hosts.number > 0:
-            return None
         whole = _merged(tables)
-        until = time.monotonic() + _DISK_SECONDS
-        while folder and len(whole) < len(seeds):
-            if time.monotonic() > until:
-                raise ValueError(
-                    f"out lacks the other hosts' trials: is {out} on a disk that all share?"
-                )
-            whole = _merged([whole, folder.load()])
-            time.sleep(0.1 * (len(whole) < len(seeds)))
         if self.regret and run.domain.optimal_cost:
             optimal = run.repeats * _optimal_costs(run.domain.optimal_cost, run.seeds)
             whole = append_fields(whole, "optimal_cost", optimal, usemask=False)
@@ -138,31 +123,31 @@ class Executor:
         """That of the program for one trial, which no number of seeds, lanes or devices changes."""
         if is_bundled(run.domain_name):  # its arguments and files say all about it
             return None
-        sizes: dict[str, Any] = {"num_seeds": 1, "lanes": 1, "devices": 1, "memory": self._memory()}
+        sizes = self.machine.sizes() | {"num_seeds": 1, "lanes": 1, "devices": 1}
         return ShardedRunner(
             run.domain, run.recipe(), max_steps=run.max_steps, repeats=run.repeats, **sizes
         ).digest()
 
-    def _memory(self) -> int | None:
-        return math.ceil(self.machine.memory * 1e9) if self.machine.memory else None
-
-    def _runner(self, run: Run, record: bool, label: str) -> ShardedRunner:
+    def _runner(self, run: Run, record: bool, label: str) -> ShardedRunner | ClusterRunner:
         fixed = {name: value for name, value in run.settings.items() if name not in self.variables}
         identity = dataclasses.replace(run, settings=fixed), record
         if self._compiled is None or self._compiled[0] != identity:
-            runner = ShardedRunner(
+            make_runner = functools.partial(
+                ShardedRunner,
                 run.domain,
                 run.recipe(),
                 max_steps=run.max_steps,
-                num_seeds=-(-len(run.seeds) // self.machine.hosts),
+                num_seeds=len(run.seeds),
                 repeats=run.repeats,
                 variables=self.variables,
                 record=record,
                 record_all=self.record,
-                devices=self.machine.devices,
-                lanes=self.machine.lanes,
-                memory=self._memory(),
                 identity=run.identity(),
+            )
+            runner = (
+                make_runner(**self.machine.sizes())
+                if self.client is None
+                else ClusterRunner(self.client, self.machine, make_runner)
             )
             what = f"the {run.agent} agent ({run.preset} preset) and the world of {run.domain_name}"
             task = self.progress.add_task(f"{label}: preparing the program", total=None)

@@ -35,7 +35,6 @@ class RunFolder:
         self._manifest = path / "run.json"
         if path.exists() and not path.is_dir():
             raise ValueError(f"out names a file, not a folder: {path}")
-        # Looked at first, since another host writes its manifest before any results.
         has_results = any(path.glob("trial*")) or any(path.glob("chunks/*"))
         manifest = self._checked_manifest() if self._manifest.exists() else {}
         if has_results and not manifest:

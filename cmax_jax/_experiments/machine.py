@@ -3,15 +3,14 @@
 import contextlib
 import dataclasses
 import gc
+import math
 import os
-from collections.abc import Iterator
-from pathlib import Path
+from typing import Any
 
 import jax
 
 from cmax_jax._arrays import checks
 from cmax_jax._arrays.fuse.kernel import untested_release
-from cmax_jax._experiments.hosts import Hosts
 from cmax_jax._stored.shelf import cache_folder
 
 _MAX_DEVICES, MAX_LANES = 1024, 2**19
@@ -27,8 +26,10 @@ class Machine:
     """Trials in flight on each device. By default chosen for the device and the memory."""
     memory: float | None = None
     """The memory budget of this host in GB. By default half of what the devices have."""
+    scheduler: str | None = None
+    """The address of a Dask scheduler, whose workers then run the trials."""
     coordinator: str | None = None
-    """ADDRESS:PORT of host 0, for a run on several hosts."""
+    """ADDRESS:PORT of host 0, if this command is started on several hosts with no scheduler."""
     bind: str | None = None
     """The address on which host 0 listens, if the coordinator's is not one of its own."""
     hosts: int = 1
@@ -38,7 +39,17 @@ class Machine:
     traceback: bool = False
     """Show where an error was raised."""
 
-    def check(self, out: Path | None) -> None:
+    @property
+    def is_cluster(self) -> bool:
+        """Whether Dask's workers run the trials."""
+        return self.scheduler is not None or self.hosts > 1
+
+    def sizes(self) -> dict[str, Any]:
+        """What a `ShardedRunner` takes from it."""
+        memory = math.ceil(self.memory * 1e9) if self.memory else None
+        return {"devices": self.devices, "lanes": self.lanes, "memory": memory}
+
+    def check(self) -> None:
         """Refuses what makes no sense."""
         if self.devices is not None:
             checks.check_count("devices", self.devices, most=_MAX_DEVICES)
@@ -48,8 +59,10 @@ class Machine:
             checks.check_number("memory", self.memory)
         checks.check_count("hosts", self.hosts)
         checks.check_count("host", self.host, least=0, most=self.hosts - 1)
-        if self.hosts > 1 and not (self.coordinator and out):
-            raise ValueError("hosts above 1 needs --coordinator, and --out on a shared disk")
+        if self.hosts > 1 and not self.coordinator:
+            raise ValueError("hosts above 1 needs --coordinator, the ADDRESS:PORT of host 0")
+        if self.scheduler is not None and (self.hosts > 1 or ":" not in self.scheduler):
+            raise ValueError("scheduler must be ADDRESS:PORT, and cannot go with --hosts")
         address, _, port = (self.coordinator or "").rpartition(":")
         if self.coordinator and not (address and port.isdigit() and int(port) < 2**16):
             raise ValueError(f"coordinator must be ADDRESS:PORT, got {self.coordinator!r}")
@@ -57,7 +70,7 @@ class Machine:
     def prepare(self) -> None:
         """Configures JAX, which must not have started a backend yet for `devices` to apply."""
         with contextlib.suppress(RuntimeError):  # the caller's backend is already up: use it as is
-            jax.config.update("jax_num_cpu_devices", self.devices or _cores())
+            jax.config.update("jax_num_cpu_devices", self.devices or cores())
         if self.devices:  # XLA's spare threads cost more in handovers than they bring
             os.environ.setdefault("PJRT_NPROC", str(self.devices))
         flags = os.environ.get("XLA_FLAGS", "")
@@ -69,14 +82,6 @@ class Machine:
         use_compilation_cache()
         gc.set_threshold(50_000)  # tracing makes millions of objects, and frees almost none
 
-    @contextlib.contextmanager
-    def started(self, out: Path | None) -> Iterator[Hosts]:
-        """Checks, joins the other hosts, and prepares."""
-        self.check(out)
-        with Hosts(self.coordinator, self.hosts, self.host, self.bind) as hosts:
-            self.prepare()
-            yield hosts
-
 
 def use_compilation_cache() -> None:
     """Keeps compiled programs between commands, unless the user has chosen a place for them."""
@@ -87,5 +92,6 @@ def use_compilation_cache() -> None:
             jax.config.update("jax_compilation_cache_dir", str(cache))
 
 
-def _cores() -> int:
+def cores() -> int:
+    """How many this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

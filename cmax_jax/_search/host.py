@@ -47,6 +47,10 @@ class _Bridge:
         self._known: collections.OrderedDict[bytes, bytes] = collections.OrderedDict()
         self._lock = threading.Lock()
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy in another process gets its own lock."""
+        return _Bridge, (self._simulate, self._remember)
+
     def call(self, rank: int, arguments: tuple[PyTree, ...]) -> PyTree:
         """`rank` is that of the first leaf in one item; all the axes before are the batch."""
         leaves, structure = jax.tree.flatten(arguments)

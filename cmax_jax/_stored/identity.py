@@ -43,7 +43,7 @@ def begin_command() -> None:
 
 def note_import(module: str) -> None:
     """Must be called before importing a module that the user or a plug-in named."""
-    if module.partition(".")[0] not in _our_packages():
+    if module.partition(".")[0] not in our_packages():
         _Process.source = None
 
 
@@ -86,13 +86,14 @@ def _distribution() -> importlib.metadata.Distribution:
 
 
 @functools.cache
-def _our_packages() -> list[str]:
+def our_packages() -> list[str]:
+    """The names of the packages that this library installs."""
     return sorted({entry.module.partition(".")[0] for entry in _distribution().entry_points})
 
 
 @functools.cache
 def _our_folders() -> list[Path]:
-    specs = filter(None, map(importlib.util.find_spec, _our_packages()))
+    specs = filter(None, map(importlib.util.find_spec, our_packages()))
     return [Path(f).resolve() for spec in specs for f in spec.submodule_search_locations or ()]
 
 
@@ -114,7 +115,7 @@ def _libraries() -> str | None:
 
     It is found once, before anything is traced, since tracing imports more.
     """
-    stamps, ours = [], {"__main__", "__mp_main__", *_our_packages()}
+    stamps, ours = [], {"__main__", "__mp_main__", *our_packages()}
     for name, module in list(sys.modules.items()):
         file = getattr(module, "__dict__", {}).get("__file__")
         if not isinstance(file, str) or name.partition(".")[0] in ours:

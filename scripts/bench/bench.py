@@ -1,7 +1,7 @@
 """Prints speed and memory as ratios from one run. Needs Linux, a C++ compiler and an idle machine.
 
 Name sections to run only those: icy, cores, pushing, scale, search, latency, reach, scene, robot,
-release, start, table, gpu.
+release, start, table, cluster, gpu.
 """
 
 import itertools
@@ -214,6 +214,13 @@ def table() -> None:
     show("paper-table, one core", f"{fast['ours'] / slow['ours']:.2f}x paper: {rates}", fast, slow)
 
 
+def cluster() -> None:
+    """Two Dask workers, beside one process."""
+    apart = "unshare", "--map-root-user", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "-"
+    script = Path(__file__).with_name("on_dask.py")
+    subprocess.run([*apart, sys.executable, script], env=against_release.environment(ROOT), check=True)
+
+
 if __name__ == "__main__":
     sections = {
         section.__name__: section
@@ -230,6 +237,7 @@ if __name__ == "__main__":
             release,
             start,
             table,
+            cluster,
             gpu,
         )
     }

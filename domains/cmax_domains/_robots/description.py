@@ -51,3 +51,7 @@ class Description:
     base_joints: set[str] = dataclasses.field(default_factory=set)  # held unless they are bounded
     unread: dict[str, str] = dataclasses.field(default_factory=dict)  # a body, and its lost mesh
     ignored: list[str] = dataclasses.field(default_factory=list)  # what has no part in the model
+
+    def __getstate__(self) -> dict[str, object]:
+        """MuJoCo cannot pickle a spec, and a domain needs it only while it is being built."""
+        return vars(self) | {"spec": None}

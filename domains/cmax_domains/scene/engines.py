@@ -43,6 +43,10 @@ class Native:
         for name in _READ:
             self._batch.bind(name)
 
+    def __reduce__(self) -> tuple[Any, ...]:
+        """A copy in another process gets its own threads."""
+        return Native, (self._servos,)
+
     def begin(self, now: Moving, shifts: np.ndarray) -> np.ndarray:
         """Sets up to `_AT_ONCE` copies going, and returns their servos' positions."""
         batch, servos, scene, count = self._batch, self._servos, self._servos.scene, len(shifts)
