@@ -13,6 +13,7 @@ def text(name):
     return PAGES[name].read_text(encoding="utf-8")
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", [name for name in PAGES if "```python" in text(name)])
 def test_the_python_examples_run_and_their_assertions_hold(name, tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)

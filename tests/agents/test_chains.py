@@ -122,6 +122,7 @@ def distinct(graph):
     return graph._replace(successors=successors, truth=truth, heuristic=0 * graph.heuristic)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("settings", [{}, {"cache": 8, "width": 2}, {"keep_plan": True}])
 def test_proposed_moves_are_searched_as_fixed_ones_are(settings):
     def cost(params, state, target):

@@ -53,11 +53,13 @@ def test_cmax_equals_the_oracle(dense, expansions, penalty, strict):
         assert sum(repeats) >= 5
 
 
+@pytest.mark.slow
 def test_the_indexed_frontier_and_a_tiny_cache_change_nothing(monkeypatch):
     monkeypatch.setattr(open_list, "FLAT_LIMIT", 0)
     assert_equals_oracle(cx.cmax(graphs.model(), 6, 1e9, cache=8), 6, 1e9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("penalty", [STATES, None])
 def test_searching_in_whole_numbers_equals_the_oracle_whether_or_not_they_fit(penalty):
     plain = graphs.model()
@@ -95,11 +97,13 @@ def test_rtaa_equals_the_oracle(dense, expansions):
     )
 
 
+@pytest.mark.slow
 def test_spheres_that_hold_one_state_act_as_the_exact_set():
     spheres = cx.Hyperspheres(radius=0.5, threshold=0.5, capacity=STATES)
     assert_equals_oracle(cx.cmax(graphs.model(), 3, 1e9, incorrect=spheres), 3, 1e9)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("keep_plan", [False, True])
 def test_a_full_search_meets_the_second_step_bound(keep_plan):
     agent = cx.cmax(graphs.model(), STATES, STATES, keep_plan=keep_plan)
@@ -173,6 +177,7 @@ def test_states_may_be_pytrees_of_any_dtypes():
     assert (outcome.status, outcome.steps, outcome.wrong_moves) == (cx.Status.GOAL, 4, 0)
 
 
+@pytest.mark.slow
 def test_trouble_ends_one_lane_and_leaves_the_others_alone():
     healthy = SAFE[:6]
     first = healthy[0]

@@ -25,6 +25,7 @@ def optimistic_graph(seed):
 SPHERES = cx.Hyperspheres(radius=0.5, threshold=0.5, capacity=graphs.STATES)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "build",
     [
@@ -43,6 +44,7 @@ def test_repetition_ends_at_the_true_optimum(build):
     assert (outcomes.costs[:, 0] > optimal).sum() > 20
 
 
+@pytest.mark.slow
 def test_the_adaptive_agent_follows_cmax_while_its_slack_lasts():
     cases = [graphs.random_graph(seed) for seed in range(30)]
     outcomes = graphs.run_batch(cx.adaptive(graphs.model(), 2, 24, slack=1e6), cases)
@@ -50,6 +52,7 @@ def test_the_adaptive_agent_follows_cmax_while_its_slack_lasts():
         assert graphs.actions_of(outcome) == oracles.run(graph, 2, 200, 24)[1]
 
 
+@pytest.mark.slow
 def test_every_route_through_the_doors_needs_a_wrong_move_and_cmaxpp_finds_the_best():
     domain, seeds = door.domain(), np.arange(20, dtype=np.int32)
     trials = jax.vmap(domain.make_trial)(seeds)

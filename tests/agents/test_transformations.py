@@ -47,6 +47,7 @@ def expected(way):
     return jax.device_get(jax.jit(WAYS[way])(TRIALS))
 
 
+@pytest.mark.slow
 def test_the_planners_outputs_are_constants_to_grad():
     priced = dataclasses.replace(
         MODEL,
@@ -96,6 +97,7 @@ def test_every_part_traces_where_only_some_arguments_vary_over_only_some_axes(na
     assert jax.eval_shape(run, TRIALS.start).shape == (24,)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("way", "kind"),
     [("rollout", AxisType.Explicit), ("batch", AxisType.Explicit), ("batch", AxisType.Auto)],
@@ -142,6 +144,7 @@ def test_a_search_without_a_path_raises_nothing_under_debug_nans():
         assert cx.search(graphs.model(), *trial[1:4], expansions=3).status == cx.Status.NO_PATH
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("cache", [0, 16])
 def test_checkify_reports_the_users_checks_and_nothing_of_the_librarys(cache):
     def step(params, state, action):
@@ -164,6 +167,7 @@ def test_checkify_reports_the_users_checks_and_nothing_of_the_librarys(cache):
     assert (found if cache else (found >= 0).sum(axis=1)).tolist() == [5, 6, 7, 8]
 
 
+@pytest.mark.slow
 def test_checkifys_automatic_checks_raise_no_false_alarm():
     error, steps = checkify.checkify(WAYS["rollout"], checkify.all_checks)(TRIALS)
     assert error.get() is None

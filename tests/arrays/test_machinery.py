@@ -3,6 +3,7 @@ from fractions import Fraction
 import jax
 import jax.numpy as jnp
 import numpy as np
+import pytest
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -12,6 +13,7 @@ seeded = settings(derandomize=True, deadline=None, max_examples=100, database=No
 add, find_or_add = jax.jit(wide.add), jax.jit(hashing.find_or_add)
 
 
+@pytest.mark.slow
 @seeded
 @given(st.lists(st.sampled_from([1e9, -1e9, 1, -1, 0.25, 3, 1e4]), max_size=30))
 def test_wide_sums_of_penalties_and_costs_are_exact(terms):

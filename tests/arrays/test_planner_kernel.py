@@ -82,6 +82,7 @@ def test_large_arrays_are_right_whether_or_not_they_can_be_fused(work, fusible):
     np.testing.assert_allclose(lowered.compile(graphs.OPTIMIZED)(x), expected, rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_a_step_that_applies_a_function_in_place_is_predicted_and_executed_as_written():
     def step(params, state, action):
         return state.at[action].apply(lambda value: value + 1)
@@ -119,6 +120,7 @@ def test_a_batch_whose_spheres_make_exactly_4096_floats_runs_as_its_neighbours_d
     np.testing.assert_array_equal(exact.steps[:31], fewer.steps)
 
 
+@pytest.mark.slow
 def test_inputs_that_xla_finds_constant_in_a_users_loop_are_harmless():
     agent, trial = cx.cmax(rooms.MODEL, 2, capacity=64), rooms.TRIAL
 

@@ -68,6 +68,7 @@ def program(seed):
     return Case.of(seed), *ways[seed % 5]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "seed", [pytest.param(FIRST + n, marks=[pytest.mark.slow] * (n >= 10)) for n in range(CASES)]
 )

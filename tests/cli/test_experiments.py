@@ -30,6 +30,7 @@ def test_a_sweep_compiles_once_and_agrees_with_a_run(cmax_command, tmp_path, mon
     assert points[1] == {"value": 3, **summary}
 
 
+@pytest.mark.slow
 def test_reproduce_puts_our_figures_beside_the_papers_and_continues(
     cmax_command, tmp_path, monkeypatch
 ):

@@ -28,6 +28,7 @@ def fenced():
     return dataclasses.replace(corridor.domain(), check_goal=check_goal)
 
 
+@pytest.mark.slow
 def test_one_bad_goal_refuses_the_list_before_the_robot_is_started(cmax_command, tmp_path):
     drive = "drive", FENCED, "--command", shlex.join(child(tmp_path))
     code, _, err = cmax_command(*drive, "--goal", "[[1, 0], [5, 0], [0, 1]]")

@@ -40,6 +40,7 @@ def finished(runner, seeds):
     return list(runner.run(np.array(seeds), {}))[-1]
 
 
+@pytest.mark.slow
 def test_ordinary_variations_trace_one_program():
     def digest(recipe, **changes):
         return ShardedRunner(
@@ -85,6 +86,7 @@ def test_another_goal_on_a_map_compiles_nothing(cmax_command, tmp_path):
     assert [json.loads(each[1])["trials"][0]["steps"] for each in (first, second)] == [6, 2]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("backend", "seed", "max_steps", "repeats"),
     [("cpu", 0, 9, 1), ("cpu", 3, 999, 2), ("gpu", 4, 401, 1)],
@@ -108,6 +110,7 @@ def test_a_trial_read_in_pieces_is_what_rollout_records(
     assert (first.trial().start, first.trial().goal) == (trial.start, trial.goal)
 
 
+@pytest.mark.slow
 def test_devices_without_a_seed_are_given_up_if_memory_is_short():
     lane = sizing.lane_bytes(Pool(checked_loop(SHALLOW(), stumble, 9, 1), CORRIDOR.make_trial, 1))
     sizes = {"max_steps": 999, "memory": lane + 99}

@@ -107,6 +107,7 @@ def corridor(length: int = 5, name: str = "plain") -> cx.Domain:
 """
 
 
+@pytest.mark.slow
 def test_a_users_own_domain_runs_like_a_bundled_one(cmax_command, tmp_path, monkeypatch):
     (tmp_path / "own_domain.py").write_text(OWN_DOMAIN)
     monkeypatch.chdir(tmp_path)

@@ -137,6 +137,7 @@ def test_a_domain_made_from_another_does_not_inherit_its_identity():
     assert dataclasses.replace(door.domain(), max_steps=3).identity is None
 
 
+@pytest.mark.slow
 def test_a_program_that_jax_read_from_its_own_cache_is_never_stored_broken(tmp_path):
     script = """
 import sys, jax, cmax_jax as cx

@@ -21,6 +21,7 @@ def native_tips(scene, body, angles, joints=slice(None)):
     return np.array(tips)
 
 
+@pytest.mark.slow
 def test_tool_positions_match_native_mujoco():
     pr2, cells = Arm.pr2(), RANDOM.integers(0, 10, (200, 7))
     locate = tip_locator(pr2)
@@ -148,6 +149,7 @@ def test_bad_robots_are_refused(tmp_path, cmax_command, text, flags, message):
     assert message in err
 
 
+@pytest.mark.slow
 def test_poses_and_holding_torques_match_native_mujoco():
     scene, wrists = statics.loaded_arm(1.2), statics.ORIGIN + statics.CELLS[::37] * statics.SPACING
     angles = statics.poses(wrists)
@@ -167,12 +169,14 @@ def carry(domain, **settings):
     return cx.rollout(agent, domain.world_step, domain.make_trial(0), 1000, record=True)
 
 
+@pytest.mark.slow
 def test_a_light_object_goes_over_the_box():
     outcome = carry(pick_place.domain(0.05))
     assert (outcome.status, outcome.steps, outcome.wrong_moves) == (cx.Status.GOAL, 26, 0)
     assert outcome.trajectory.states[:, 2].max() == 6
 
 
+@pytest.mark.slow
 def test_a_heavy_object_goes_round_the_box_but_only_with_penalties():
     domain = pick_place.domain(1.2)
     outcome = carry(domain)

@@ -20,6 +20,7 @@ def as_graph(trial, slide):
     return graphs.Graph(*tables, np.ones((SIZE**2, 4)), distances, *ends)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("slip", "slide"), [("reverse", -1), ("double", 2)])
 def test_trials_equal_the_oracle(slip, slide):
     domain = icy_grid.domain(0.7, SIZE, slip)
@@ -60,6 +61,7 @@ def test_instance_files_are_checked(tmp_path):
         icy_grid.domain(0.4, 6, instances=path)
 
 
+@pytest.mark.slow
 def test_the_tuned_preset_takes_fewer_steps_on_thick_ice():
     domain = icy_grid.domain(0.8, 40)
     trials = jax.vmap(domain.make_trial)(np.arange(100, dtype=np.int32))

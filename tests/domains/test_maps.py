@@ -94,6 +94,7 @@ def test_bad_files_are_refused_with_file_and_line(files, cmax_command, old, new,
     assert message in err
 
 
+@pytest.mark.slow
 def test_an_unknown_map_is_learnt_and_a_walled_off_goal_is_reported(files, cmax_command):
     map_path, scenario_path = files()
     code, out, _ = cmax_command("run", "map", "--map", map_path, "--scen", scenario_path, "--json")
@@ -103,6 +104,7 @@ def test_an_unknown_map_is_learnt_and_a_walled_off_goal_is_reported(files, cmax_
     assert trials[2]["wrong_moves"] > 0
 
 
+@pytest.mark.slow
 def test_a_known_map_gives_the_published_lengths(outside_data, cmax_command):
     path = outside_data / "movingai" / "arena.map"
     flags = "--known", "--expansions", "all", "--json"
@@ -160,6 +162,7 @@ def test_water_is_crossed_only_from_water_and_rows_that_cannot_run_get_a_status(
     ] == [True] * 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("row", "message", "cost", "optimal"),
     [
@@ -230,6 +233,7 @@ def test_unknown_maps_take_fewer_steps_than_an_optimal_replanner(tmp_path):
     assert max(ratios) <= 1.05
 
 
+@pytest.mark.slow
 def test_what_the_superseded_preset_stored_still_opens(tmp_path, cmax_command):
     shutil.copytree(old := FIXTURES / "tuned-map-0518ce2", tmp_path, dirs_exist_ok=True)
     paths = tmp_path / "nook.map", tmp_path / "nook.scen"

@@ -41,6 +41,7 @@ def grazing_paths(native, random, count):
     return np.array(paths)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("backend", ["cpu", pytest.param("gpu", marks=pytest.mark.slow)])
 def test_a_clear_sweep_touches_nothing_and_a_short_blocked_one_comes_within_2_mm(backend, tmp_path):
     random = np.random.default_rng(0)

@@ -140,6 +140,7 @@ def test_paper_table_is_the_papers_agent_without_a_simulator_and_arrives():
     assert (ends.status == cx.Status.GOAL).sum() >= 3
 
 
+@pytest.mark.slow
 def test_generated_tables_start_free_and_block_the_straight_way():
     trials = jax.vmap(task.domain(tables="mixed").make_trial)(jnp.arange(120))
     distances = np.linalg.norm(trials.start[:, 2:4] - trials.goal, axis=1)
@@ -184,6 +185,7 @@ def test_the_tuned_preset_solves_a_table_of_each_family():
 OLD = FIXTURES / "tuned-pushing-0518ce2"
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", ["cmax", "adaptive"])
 def test_a_memory_of_the_superseded_preset_is_taken_over_with_what_it_learnt(name, tmp_path):
     path, domain = tmp_path / "m", task.domain()

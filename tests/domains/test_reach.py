@@ -72,6 +72,7 @@ def test_spheres_hold_every_point_of_their_solids():
     assert volumes[1] < volumes[0] / 4
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("seed", "stride"), [(0, None), (1, 0.6)])
 def test_no_allowed_move_collides_in_mujoco_and_most_free_ones_are_allowed(seed, stride, tmp_path):
     path, random = write(tmp_path, random_arm(seed)), np.random.default_rng(0)
@@ -89,6 +90,7 @@ def test_no_allowed_move_collides_in_mujoco_and_most_free_ones_are_allowed(seed,
     assert len(states) > 250
 
 
+@pytest.mark.slow
 def test_an_arm_that_starts_within_its_margin_can_leave_but_not_go_deeper(tmp_path):
     domain = reach.domain(write(tmp_path, mjcf(FLOOR + links())), "tool")
     low = jnp.array([np.arcsin(0.179 / 0.67), 0.0])  # a millimetre above the floor
@@ -156,6 +158,7 @@ def test_hidden_boxes_and_a_dead_joint_are_found_and_got_round():
     assert ((belief.joints != 2) & (np.arange(32) < belief.bumps[:, None])).any()
 
 
+@pytest.mark.slow
 def test_a_joint_that_was_wedged_is_tried_again_and_cleared(tmp_path):
     _, arm, collider = reach.domain(write(tmp_path, mjcf()), "tool").recipe().args
     belief, pose = Contacts(arm, collider, barrier=0.05, bump=45.0, dead_joint=1.0), jnp.zeros(2)

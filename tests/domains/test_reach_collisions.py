@@ -111,6 +111,7 @@ def test_one_shape_that_is_sunk_at_its_hub_may_not_swing_further_in(ground, lean
     assert (free[raised >= 25].all(), free[raised <= 0].any()) == (True, False)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("axes", [2, 3, 4])
 def test_a_hub_does_not_excuse_the_other_shapes_of_its_link(axes, tmp_path):
     """With four joints between them, no table can hold the two links."""
@@ -122,6 +123,7 @@ def test_a_hub_does_not_excuse_the_other_shapes_of_its_link(axes, tmp_path):
     assert f"touch in every pose: upper and wrist{axes - 1}" in checked.notes
 
 
+@pytest.mark.slow
 def test_a_ball_wrist_with_little_room_runs_and_stays_apart(tmp_path):
     hand = box("hand", "0.125 0 0", "0.1 0.04 0.04") + TOOL
     text = mjcf(

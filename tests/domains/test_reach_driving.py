@@ -43,6 +43,7 @@ def drive(tmp_path, cmax_command):
     return run
 
 
+@pytest.mark.slow
 def test_soft_limits_stop_a_move_and_let_an_arm_that_is_outside_them_come_back(tmp_path):
     domain = reach.domain(write(tmp_path, urdf(f"<limit {WIDE}/>{SOFT}")), "tool", stride=0.15)
     costs = jax.vmap(jax.vmap(domain.model.cost, (None, None, 0)), (None, 0, None))(
@@ -71,6 +72,7 @@ def cell(tmp_path_factory):
     return reach.domain(path, "tool", tolerance=0.01)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("goal", "message"),
     [
@@ -88,6 +90,7 @@ def test_a_goal_that_cannot_be_reached_is_refused_with_the_reason(goal, message,
         cell.check_goal(None, np.array(goal))
 
 
+@pytest.mark.slow
 def test_no_goal_that_a_free_pose_reaches_is_refused(cell):
     goals = jax.lax.map(cell.make_trial, jnp.arange(12)).goal
     random = np.random.default_rng(0).normal(size=goals.shape)
@@ -143,6 +146,7 @@ def test_a_held_joint_off_the_chain_is_a_fault_if_it_moves_a_shape(tmp_path):
         read([], ignore=("elbow",))
 
 
+@pytest.mark.slow
 def test_a_bump_is_remembered_a_whole_turn_later(tmp_path):
     text = urdf(shoulder="").replace('"shoulder" type="revolute"', '"shoulder" type="continuous"')
     domain = reach.domain(write(tmp_path, text), "tool")
@@ -175,6 +179,7 @@ def test_the_driver_sends_nothing_for_a_bad_goal_or_a_second_arm_out_of_place(dr
     assert (code, moves, "other=1" in out) == (3, [], True), out
 
 
+@pytest.mark.slow
 def test_a_sudden_bump_is_tried_again_before_it_is_believed(tmp_path):
     domain = reach.domain(write(tmp_path, urdf()), "tool")
     agent, pose = domain.recipe()(), jnp.zeros(2)

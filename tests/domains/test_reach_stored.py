@@ -16,6 +16,7 @@ from cmax_domains import reach
 OLD = Path(__file__).parents[1] / "fixtures" / "tuned-reach-e159ed5"
 
 
+@pytest.mark.slow
 @pytest.mark.filterwarnings("ignore:the file gives the arm no shape")
 @pytest.mark.parametrize("name", ["pr2", "arm", "bare"])
 def test_a_memory_loads_with_its_bumps_even_if_the_arm_has_more_spheres_now(name, tmp_path):

@@ -231,6 +231,7 @@ def test_a_prefix_chooses_between_a_body_and_a_site(tmp_path):
     assert tips == pytest.approx([0.4, 0.7])
 
 
+@pytest.mark.slow
 def test_the_coarse_arm_follows_a_mimic_joint_and_suits_a_small_arm(tmp_path):
     domain = arm.domain(write(tmp_path, urdf(MIMIC)), "tool")
     goals = jax.vmap(domain.make_trial)(np.arange(20, dtype=np.int32)).goal

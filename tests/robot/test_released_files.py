@@ -78,11 +78,13 @@ def test_the_journal_of_a_killed_run_is_replayed(label, preset, name, tmp_path):
         assert agent.is_wrong(memory, np.asarray(state, like.start.dtype))[action]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(("label", "preset", "name"), cases(lambda _, facts: "trials" in facts))
 def test_the_paper_preset_takes_the_same_actions(label, preset, name):
     assert write.paper_trials(domain_of(label), name) == FACTS[label][f"paper.{name}"]["trials"]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     "label",
     [

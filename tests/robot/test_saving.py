@@ -81,6 +81,7 @@ def test_files_of_every_format_still_open(name, version, tmp_path):
         assert agent.is_wrong(agent.retarget(memory, TASK[2], None), TASK[1])[0]
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("room", [4, 1])
 def test_a_smaller_successor_takes_over_a_table_whole(room, tmp_path):
     def build(capacity, **rest):
@@ -166,6 +167,7 @@ def test_the_names_of_format_3_do_not_change():
     assert found == json.loads((FIXTURES / "memory-format-3" / "names.json").read_text())
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("name", LATER)
 def test_files_of_format_3_open(name, tmp_path):
     packed = FIXTURES / "memory-format-3" / f"{name}.safetensors.xz"

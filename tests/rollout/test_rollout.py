@@ -24,6 +24,7 @@ def python_loop(agent, trial, max_steps):
     return actions
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("replay", [None, cx.Replay(updates=2, batch_size=3, capacity=5)])
 def test_every_way_of_running_agrees(replay):
     agent = cx.cmax(graphs.model(False), 2, capacity=32, replay=replay)
@@ -35,6 +36,7 @@ def test_every_way_of_running_agrees(replay):
         assert python_loop(agent, trial, 20) == graphs.actions_of(expected)
 
 
+@pytest.mark.slow
 def test_a_trial_does_not_depend_on_its_batch():
     agent = cx.cmax(graphs.model(), 3, cache=16)
     expected = graphs.run_batch(agent, CASES, 20)
@@ -62,6 +64,7 @@ def test_no_steps_are_taken_when_none_are_allowed():
     ]
 
 
+@pytest.mark.slow
 @pytest.mark.kernels
 def test_the_loop_is_one_kernel_that_copies_no_table():
     domain = icy_grid.domain(size=37)

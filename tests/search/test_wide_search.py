@@ -81,6 +81,7 @@ def test_every_searching_agent_arrives_within_the_step_bound(agent):
         assert moves.plans[0, 0] == expected[0]
 
 
+@pytest.mark.slow
 def test_a_repeat_charge_ends_a_cycle_of_small_errors_and_is_gone_after_the_goal():
     # The model believes that a nudge arrives. It does nothing, by less than the threshold.
     model = cx.Model(
