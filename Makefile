@@ -44,6 +44,16 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
+$(VENV)/.docs-installed: $(INSTALLED)
+	$(BIN)/python -m pip install --quiet --editable '.[docs]' $(PINS)
+	touch $@
+
+# Any warning, such as a link to a missing page or heading, fails the build.
+.PHONY: docs
+docs: $(VENV)/.docs-installed
+	$(BIN)/sphinx-build --quiet --fresh-env --fail-on-warning docs build/docs
+	@echo "Open build/docs/index.html"
+
 bench: $(INSTALLED)
 	if nvidia-smi >/dev/null 2>&1; then $(BIN)/python -m pip install --quiet --editable '.[cuda12]'; fi
 	$(BIN)/python scripts/bench/bench.py

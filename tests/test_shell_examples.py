@@ -19,7 +19,7 @@ from cmax_domains._experiments import declared
 from cmax_jax._cli import parsing
 from cmax_jax._experiments import executor, results
 from tests.domains.test_maps import MAP, SCENARIO
-from tests.test_docs import PAGES, ROOT, text
+from tests.test_docs import EXAMPLES, ROOT, text
 
 RECORDER = '#!/bin/bash\n{ printf "%q " "${0##*/}" "$@"; echo; } >> "$CALLS"\n'
 TOOLS = {
@@ -39,7 +39,7 @@ serve(lambda: types.SimpleNamespace(**robot))
 """
 BLOCKS = {
     f"{page}-{number}": block
-    for page in PAGES
+    for page in EXAMPLES
     for number, block in enumerate(re.findall(r"```sh\n(.*?)```", text(page), re.DOTALL))
 }
 DOMAINS = {}
