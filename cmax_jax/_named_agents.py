@@ -89,7 +89,10 @@ def planner(
     if values.needs_replay and replay is None:
         raise ValueError(f"values={type(values).__name__} learns from replay: pass replay=Replay()")
     if replay is not None and replay.achieved_goal and not values.sees_goal:
-        raise ValueError("replay with hindsight goals needs values that see the goal: MLPValues")
+        raise ValueError(
+            "replay with hindsight goals needs values that take the goal as an input, "
+            "such as MLPValues"
+        )
     parts = judge or Exact(checked), chain(*rules), values, replay, Successors(cache)
     policy = Planner(
         checked, *parts, *budget[:2], weight, give_up_above, int(fall_back_after), bool(make_room)

@@ -50,7 +50,9 @@ class Replay:
         if self.achieved_goal is not None:
             checks.check_function("achieved_goal", self.achieved_goal)
         elif isinstance(self.hindsight, jax.core.Tracer) or self.hindsight > 0:
-            raise ValueError("hindsight needs achieved_goal, the goal that a state achieves")
+            raise ValueError(
+                "hindsight needs achieved_goal, a function that gives the goal a state achieves"
+            )
 
     def init(self, item: PyTree) -> Buffer:
         """An empty buffer for items like this one."""

@@ -37,7 +37,10 @@ def check_owner(core: Core, memory: Memory) -> None:
                 f"and {here.get(name, 'absent')} for this agent"
             )
     if not isinstance(memory.history, History):
-        raise ValueError("memory has lost its history: take it from init, act or observe")
+        raise ValueError(
+            "memory has lost its history, the list of its wrong moves: "
+            "pass a memory just as init, act or observe returned it"
+        )
 
 
 def is_elastic(node: Any) -> bool:

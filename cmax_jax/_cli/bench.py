@@ -39,15 +39,15 @@ class Options:
     batches: Annotated[str | None, tyro.conf.arg(metavar="A,B,C")] = None
     """How many trials run side by side. By default 64,1024,8192, or 1,4,16 on a CPU."""
     refills: int = 8
-    """How many trials are timed for each place in the batch."""
+    """Each batch size is timed on this many times as many trials."""
     checked: int = 8
-    """How many of them are also run on a CPU, by `cmax run`, to compare the results."""
+    """How many seeds are also run on a CPU, to check that they give the same results."""
     agent: str = "cmax"
     """One of the domain's agents."""
     preset: str | None = None
-    """By default the domain's first that has the agent."""
+    """A named set of settings. The default is the domain's first that has the agent."""
     max_steps: int | None = None
-    """The most moves in a trial. By default the domain's."""
+    """The most moves in a trial. The default depends on the domain."""
     traceback: bool = False
     """Show where an error was raised."""
 
@@ -99,7 +99,9 @@ def _measured(options: Options, task: parsing.Task, batches: Sequence[int]) -> I
         chosen = {name: getattr(options, name) for name in ("agent", "preset", "max_steps")}
         run = Selection(seeds=seeds, **chosen).plan(task)
         if not throughput.valid_seeds(run):
-            raise ValueError(f"checked is too small: the first {seeds} seeds are all invalid")
+            raise ValueError(
+                f"checked must be raised, because the first {seeds} seeds are all invalid"
+            )
         print(f"{task.name}: running {seeds} trials on a CPU")
         expected = _on_a_cpu(task, run)
         for lanes in batches:

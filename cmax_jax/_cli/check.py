@@ -12,7 +12,8 @@ from cmax_jax._search.checker import check_model
 def main(words: Sequence[str]) -> int:
     """Runs the command. The exit code is 1 if anything was found."""
     if not words or words[0].startswith("-"):
-        print("usage: cmax check DOMAIN [the domain's flags]")
+        print("usage: cmax check DOMAIN [the domain's flags]\n")
+        print("Takes random walks through the domain's model, and reports the mistakes it finds.")
         return 0 if {"-h", "--help"} & {*words} else 2
     use_compilation_cache()
     name, flags = words[0], [word for word in words[1:] if word != "--traceback"]

@@ -22,9 +22,9 @@ class Options(Selection):
     """Runs the same seeds with each agent, and compares each with the first."""
 
     agents: Annotated[str | None, tyro.conf.arg(metavar="A,B")] = None
-    """Each is one of the domain's agents, or AGENT:PRESET. By default --agent."""
+    """The agents to compare, each as AGENT or AGENT:PRESET. The default is that of --agent."""
     presets: Annotated[str | None, tyro.conf.arg(metavar="A,B")] = None
-    """Runs every agent with each of these."""
+    """Runs every agent with each of these presets."""
 
 
 def main(words: Sequence[str]) -> None:

@@ -168,7 +168,9 @@ def changes(
         found[name.strip().replace("-", "_")] = number(name, value)
     if expansions is not None and expansions.lower() == "all":
         if num_states is None:
-            raise ValueError("expansions cannot be all: this model does not count its states")
+            raise ValueError(
+                "expansions cannot be all, because this model has no num_states: give a number"
+            )
         found["expansions"] = num_states
     elif expansions is not None:
         found["expansions"] = number("expansions", expansions)

@@ -40,7 +40,7 @@ class Options:
     quick: bool = False
     """Run a few short trials of each, only to see that everything works."""
     seeds: int | None = None
-    """Trials for each cell. By default the experiment's number."""
+    """How many trials to run for each cell of a table. The default depends on the experiment."""
     data: Path | None = None
     """A folder with the paper's own instances, to use instead of random ones."""
     machine: Machine = dataclasses.field(default_factory=Machine)

@@ -28,7 +28,7 @@ class Options(Selection):
     animate: bool = False
     """Also write the first trial as a GIF under --out."""
     record: bool = False
-    """With --json, give each trial's goal and states too."""
+    """With --json, also print each trial's goal and the states that it visited."""
 
 
 def main(words: Sequence[str]) -> None:

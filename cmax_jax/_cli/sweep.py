@@ -26,7 +26,7 @@ class Options(Selection):
     """Runs the same seeds with each value of one setting, or of one of the domain's flags."""
 
     vary: Annotated[str, tyro.conf.arg(metavar="NAME=A,B,C")]
-    """The name and its values. Those of a real-valued setting share one compilation."""
+    """The setting or flag to vary, and the values to try, as in radius=0.01,0.02."""
 
 
 def main(words: Sequence[str]) -> None:

@@ -92,7 +92,9 @@ def rollout_batch(
     if lanes is not None:
         checks.check_count("lanes", lanes)
     if params is not None and trials.params is not None:
-        raise ValueError("params is for trials that have none: trials.params must be None")
+        raise ValueError(
+            "params is shared by all the trials, so trials.params must be None: give only one"
+        )
     earlier = None
     if params is not None and memory and arguments.has_form_of(memory.params, params):
         memory, earlier = memory._replace(params=None), memory.params

@@ -24,12 +24,16 @@ class Budget(NamedTuple):
         checks.check_count("width", width)
         width = min(int(width), int(expansions))
         if width > 1 and width * model.num_actions > MAX_CHILDREN:
-            raise ValueError(f"width times num_actions must be at most {MAX_CHILDREN}, got {width}")
+            raise ValueError(
+                f"width times num_actions must be at most {MAX_CHILDREN}, "
+                f"got {width} times {model.num_actions}: lower the width"
+            )
         expansions = min(int(expansions), width * (model.num_states or int(expansions)))
         nodes = expansions * model.num_actions
         if (min(nodes, model.num_states or nodes) if width == 1 else nodes) > MAX_NODES:
             raise ValueError(
-                f"expansions={expansions} needs more than the limit of {MAX_NODES} nodes"
+                f"expansions={expansions} needs more than the limit of {MAX_NODES} nodes "
+                "in one search: lower it"
             )
         return Budget(expansions, width)
 

@@ -113,7 +113,10 @@ class CheckedModel:
     def checked_contact(self, name: str, contact: PyTree) -> PyTree:
         """What a robot felt, or `no_contact` in place of None."""
         if contact is not None and self.source.no_contact is None:
-            raise ValueError(f"{name} was given, but the model has no no_contact")
+            raise ValueError(
+                f"{name} was given, but the model has no no_contact: "
+                "give the Model that field, which fixes the shapes of a contact"
+            )
         like = self.no_contact
         return like if contact is None else trees.conform(name, contact, like, "no_contact")
 

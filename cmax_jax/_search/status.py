@@ -37,14 +37,14 @@ _ADVICE = {
         "The model has no usable path to the goal; check the goal and which actions cost inf."
     ),
     Status.MEMORY_FULL: (
-        "A table had no room for something learnt; raise its capacity, let the planner make_room, "
-        "or keep index below num_states."
+        "One of the agent's tables is full; raise its capacity, pass make_room=True to the "
+        "planner, or check that index stays below num_states."
     ),
     Status.NON_FINITE: (
         "The model, the world or the learnt values gave NaN or an infinite state; "
-        "try them on the last state."
+        "call the model and the world on the last state to see which."
     ),
-    Status.INVALID: "The instance is no valid task, and was not run; correct it in its file.",
+    Status.INVALID: "The task is not valid, so it was not run; correct the file that it came from.",
     Status.FAILED: (
         "A move ended the episode badly; start again with the same memory, which now avoids it."
     ),

@@ -39,7 +39,7 @@ def check_functions(
     with _blaming("index", {name: start}):
         jax.eval_shape(model.index, start)
     if goal is None and _is_false_for_want_of_a_goal(model, start):
-        raise TypeError("goal is None, but is_goal compares the state with it")
+        raise TypeError("goal is None, but is_goal compares the state with it: pass a goal")
 
 
 @contextlib.contextmanager
