@@ -22,13 +22,15 @@ autodoc_typehints = "none"
 autodoc_member_order = "bysource"
 autodoc_inherit_docstrings = False
 napoleon_use_ivar = True
+napoleon_attr_annotations = False
 toc_object_entries_show_parents = "hide"
 
 _PROTOCOLS = cx.Judge, cx.Rule, cx.Values
+_PARTS = *_PROTOCOLS, cx.Replay, cx.Spheres
 _PRIVATE = {
     member
     for part in vars(cx).values()
-    if inspect.isclass(part) and issubclass(part, _PROTOCOLS) and part not in _PROTOCOLS
+    if inspect.isclass(part) and issubclass(part, _PARTS) and part not in _PROTOCOLS
     for member in vars(part).values()
     if inspect.isfunction(member) or isinstance(member, property)
 }

@@ -8,15 +8,12 @@ from pathlib import Path
 
 import pytest
 
-from cmax_jax._experiments.sharded import hasty_options
 from tests.test_docs import text
 
 
 @pytest.mark.slow
 def test_the_tutorials_commands_print_what_it_shows(tmp_path):
     path = f"{Path(sys.executable).parent}{os.pathsep}{os.environ['PATH']}"
-    hasty = " ".join(f"--{name}={str(value).lower()}" for name, value in hasty_options().items())
-    environment = os.environ | {"PATH": path, "XLA_FLAGS": hasty}
     printed, checked = "", 0
     # The one block that is marked `bash` installs the library, which the tests already have.
     for language, block in re.findall(r"```(\w+)\n(.*?)```", text("tutorial.md"), re.DOTALL):
@@ -27,7 +24,7 @@ def test_the_tutorials_commands_print_what_it_shows(tmp_path):
             done = subprocess.run(
                 ["bash", "-ec", block],
                 cwd=tmp_path,
-                env=environment,
+                env=os.environ | {"PATH": path},
                 capture_output=True,
                 encoding="utf-8",
             )
