@@ -11,6 +11,7 @@ release = importlib.metadata.version(project)
 extensions = ["myst_parser", "sphinx.ext.autodoc", "sphinx.ext.napoleon"]
 
 html_theme = "furo"
+html_title = f"{project} {release}"
 html_show_copyright = False
 smartquotes = False  # they would turn the two hyphens of a flag into a dash
 
