@@ -28,7 +28,7 @@ class Options(Selection):
     animate: bool = False
     """Also write the first trial as a GIF under --out."""
     record: bool = False
-    """With --json, give each trial's goal and states too."""
+    """With --json, also print each trial's goal and the states that it visited."""
 
 
 def main(words: Sequence[str]) -> None:
@@ -37,7 +37,7 @@ def main(words: Sequence[str]) -> None:
     if options.animate and not options.out:
         raise ValueError("animate needs --out, a folder for the GIF")
     if options.record and (not options.json or options.machine.is_cluster):
-        raise ValueError("record needs --json, and a single host")
+        raise ValueError("record needs --json, and does not work on a cluster")
     with options.executor(animate=options.animate, record=options.record) as executor:
         run = options.plan(task)
         if options.json and run.domain.about:
