@@ -26,7 +26,7 @@ _MOST_SEEDS = 2**20
 """In one message."""
 _MOST_LOSSES = 8
 """If workers die so many times while no trial ends, it is the run that kills them."""
-_ROLL_CALL_SECONDS, _FETCH_SECONDS, _PATIENCE_SECONDS = 0.5, 20.0, 10.0
+_ROLL_CALL_SECONDS, _FETCH_SECONDS, _PATIENCE_SECONDS = 0.5, 10.0, 10.0
 
 
 class ClusterFailed(RuntimeError):

@@ -38,7 +38,8 @@ def started(machine: Machine) -> Iterator[Any]:
         return
     import distributed  # it takes a second, and starts threads
 
-    logging.getLogger("distributed").setLevel(logging.CRITICAL)  # a failure becomes one message
+    for logger in ("distributed", "distributed.client", "asyncio"):  # a failure is one message
+        logging.getLogger(logger).setLevel(logging.CRITICAL)
     if machine.scheduler:
         try:
             client = distributed.Client(machine.scheduler, timeout=_CONNECT_SECONDS)

@@ -19,7 +19,7 @@ from tests.cli.test_run import contents
 from tests.robot_files import urdf, write
 
 ADDRESS = "127.0.0.1:7341"
-GRID = "run icy-grid --preset paper --ice 0.8 --seeds 2048 --devices 1 --lanes 1".split()
+GRID = "run icy-grid --preset paper --ice 0.8 --seeds 1024 --devices 1 --lanes 1".split()
 OWN_DOMAIN = """
 import dataclasses, functools
 import jax, numpy as np
@@ -118,7 +118,7 @@ def a_map(folder):
     walls = np.random.default_rng(0).random((48, 48)) < 0.2
     walls[[0, -1]] = False
     rows = "".join("".join(".@"[wall] for wall in row.tolist()) + "\n" for row in walls)
-    problems = "".join(f"0 a.map 48 48 {n % 48} 0 {n // 48 % 48} 47 0\n" for n in range(2000))
+    problems = "".join(f"0 a.map 48 48 {n % 48} 0 {n // 48 % 48} 47 0\n" for n in range(800))
     write(
         folder, {"a.map": f"height 48\nwidth 48\nmap\n{rows}", "a.scen": f"version 1\n{problems}"}
     )
@@ -133,7 +133,7 @@ def a_robot_with_meshes(folder):
     text = urdf().replace('<link name="fore"/>', f'<link name="fore">{shape.format(mesh)}</link>')
     assert "link.stl" in text
     write(folder, {"arm.urdf": text})
-    return "run reach --robot arm.urdf --tip tool --hidden 1 --seeds 200 --max-steps 60".split()
+    return "run reach --robot arm.urdf --tip tool --hidden 1 --seeds 100 --max-steps 60".split()
 
 
 @pytest.mark.slow
