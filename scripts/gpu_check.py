@@ -26,17 +26,27 @@ from cmax_domains import arm, door, icy_grid, maps, motion, pick_place, pushing,
 from cmax_jax._experiments.sharded import ShardedRunner
 
 LANES = 8192
+MOST_WAITS = 100
+"""In a round of a default preset."""
+_UNASKED = {"waiting loops": 3, "round waits": 0, "start waits": 0}
 LIMITS: dict[str, dict[str, float]] = {
-    "icy-grid:tuned": {"waiting loops": 3, "round waits": 0, "start waits": 0},
-    "icy-grid:paper": {"waiting loops": 3, "round waits": 0, "start waits": 0},
-    "pushing:paper-table": {"waiting loops": 4, "round waits": 100, "round kernels": 10_000},
+    "icy-grid:tuned": _UNASKED,
+    "icy-grid:paper": _UNASKED,
+    "pushing:paper-table": {
+        "waiting loops": 3,
+        "round kernels": 10_000,
+        "tables copied": 15,  # the network's layers and Adam's moments, which every update rewrites
+    },
     "pushing:tuned": {
         "waiting loops": 8,
-        "round waits": 100,
         "round kernels": 10_000,
         "MB a lane": 2.5,
-        "tables copied": 2,  # the guide's field of 12 kB, which is made anew after a wrong move
+        "tables copied": 2,  # the guide's field of 12 kB
     },
+    "reach:tuned": {"tables copied": 4},
+    # These two miss MOST_WAITS, for the reasons in docs/performance.md. They must get no worse.
+    "motion:tuned": {"round waits": 160, "tables copied": 1},
+    "scene:tuned": {"round waits": 11_692},
 }
 # NVIDIA's figures for the H100 SXM, in the text form of XLA's GpuTargetConfigProto.
 _DEVICE = {
@@ -176,7 +186,10 @@ def main(names: list[str]) -> int:
         if number == 0:
             print(f"| program | {' | '.join(figures)} |\n|{' --- |' * (len(figures) + 1)}")
         print(f"| {row} | {' | '.join(f'{value:,}' for value in figures.values())} |", flush=True)
-        limits = {"tables copied": 0} | LIMITS[row] if row in LIMITS else {}
+        held = preset == "tuned" or row in LIMITS
+        limits = (
+            {"tables copied": 0, "round waits": MOST_WAITS} | LIMITS.get(row, {}) if held else {}
+        )
         over += [
             f"{row}: {key} is over {most}" for key, most in limits.items() if figures[key] > most
         ]

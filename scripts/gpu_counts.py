@@ -7,6 +7,11 @@ from collections.abc import Iterator
 
 _LAUNCHED = ("fusion", "copy", "custom-call", "sort")
 _IN_PLACE = re.compile(r" (scatter|dynamic-update-slice)\(")
+_RUNS = {
+    "while": ("body",),
+    "conditional": ("branch_computations", "true_computation", "false_computation"),
+    "call": ("to_apply",),
+}
 _TABLE_BYTES = 8192
 """A lane's array of this size, that lasts from round to round, counts as a table."""
 
@@ -81,12 +86,15 @@ class Module:
         return self._work(rounds.called("body")[0]), self._work(refill, leaving_out=rounds)
 
     def tables_copied(self, lanes: int) -> int:
-        """How often a round writes an array as large as one of the tables that it carries."""
+        """How often every round writes an array as large as one of the tables that it carries.
+
+        Branches and loops with no bound are left out. They hold rare work, such as clearing one.
+        """
         rounds, _ = self._rounds()
         carried = {array for array in rounds.arrays() if array[2] >= _TABLE_BYTES * lanes}
         launched = (
             i
-            for i in self._within(*rounds.called("body"))
+            for i in self._within(rounds.called("body")[0], always=True)
             if i.operation == "copy" or self._only_moves(i)
         )
         return sum(array in carried for i in launched for array in i.arrays())
@@ -112,18 +120,22 @@ class Module:
             caller, found = name, outer[0]
 
     def _has_rounds(self, loop: Instruction) -> bool:
-        return any("/round/" in inner.text for inner in self._within(*loop.called("body")))
+        return any("/round/" in inner.text for inner in self._within(loop.called("body")[0]))
 
-    def _within(self, name: str) -> Iterator[Instruction]:
+    def _within(self, name: str, always: bool = False) -> Iterator[Instruction]:
         for instruction in self.computations[name]:
             yield instruction
+            if always and instruction.waits and not self._is_bounded_loop(instruction):
+                continue
             for inner in self._run_by(instruction):
-                yield from self._within(inner)
+                yield from self._within(inner, always)
+
+    def _is_bounded_loop(self, instruction: Instruction) -> bool:
+        return instruction.operation == "while" and self._most_trips(instruction) is not None
 
     def _run_by(self, instruction: Instruction) -> list[str]:
-        roles = {"while": "body", "conditional": "branch_computations", "call": "to_apply"}
-        role = roles.get(instruction.operation)
-        return instruction.called(role) if role else []
+        roles = _RUNS.get(instruction.operation, ())
+        return [name for role in roles for name in instruction.called(role)]
 
     def _work(self, name: str, leaving_out: Instruction | None = None) -> Work:
         work = Work()
@@ -150,11 +162,12 @@ class Module:
         if loop.trips is not None:
             return loop.trips
         bodies = [loop.called("condition")[0], loop.called("body")[0]]
+        scope = re.search(r'op_name="([^"]*)"', loop.text)
         tests = [
             i
             for name in bodies
             for i in self.computations[name]
-            if "/cond/" in i.text or name == bodies[0]
+            if (scope and f'"{scope[1]}/cond/' in i.text) or name == bodies[0]
         ]
         lines = [
             inner.text
@@ -162,9 +175,17 @@ class Module:
             for name in i.called("calls")
             for inner in self.computations[name]
         ]
-        bounds = [int(n) for line in lines for n in re.findall(r"s32\[\] constant\((\d+)\)", line)]
-        return max(bounds) if bounds and 1 < max(bounds) < 2**20 else None
+        return _compared_with("\n".join(lines))
 
     def _in_place(self, instruction: Instruction) -> bool:
         inside = (i.text for name in instruction.called("calls") for i in self.computations[name])
         return any(map(_IN_PLACE.search, inside))
+
+
+def _compared_with(text: str) -> int | None:
+    """The least constant that is compared with one number of a lane, which is then a counter."""
+    values = {name: int(n) for name, n in re.findall(r"(%\S+) = s32\[\] constant\((\d+)\)", text)}
+    for name, source in re.findall(r"(%\S+) = s32\S+ broadcast\((%[^)]+)\)", text):
+        values[name] = values.get(source, 0)
+    limits = re.findall(r"pred\[\d*(?:,1)*\]\S* compare\(%\S+, (%[^)]+)\), direction=[LG]", text)
+    return min((values[name] for name in limits if 1 < values.get(name, 0) < 2**20), default=None)

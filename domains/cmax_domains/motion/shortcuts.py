@@ -39,7 +39,11 @@ def shortened(
         cut = _without_repeats(_spliced(path, legs[:, best], ends[..., best]))
         return jnp.where((gains[best] >= _LEAST_GAIN) & has_room, cut, path)
 
-    return jax.lax.fori_loop(0, jnp.where(wanted, rounds, 0), one_round, _without_repeats(path))
+    return jax.lax.while_loop(
+        lambda loop: wanted & (loop[0] < rounds),
+        lambda loop: (loop[0] + 1, one_round(*loop)),
+        (jnp.int32(0), _without_repeats(path)),
+    )[1]
 
 
 def _spliced(path: jax.Array, legs: jax.Array, ends: jax.Array) -> jax.Array:
