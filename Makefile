@@ -6,7 +6,7 @@ BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
-.PHONY: install demo test test-slow test-all examples lint bench gpu-check fetch robots hardware peers
+.PHONY: install demo test test-slow test-all examples lint bench gpu-check fetch robots hardware viewer peers
 
 install: $(INSTALLED)
 
@@ -26,7 +26,7 @@ test: $(INSTALLED)
 test-slow: $(INSTALLED)
 	$(PYTEST) -m slow
 
-test-all: test test-slow examples gpu-check robots hardware
+test-all: test test-slow examples gpu-check robots hardware viewer
 	CMAX_TEST_CASES=2000 $(PYTEST) tests/arrays/test_random_models.py
 	CMAX_TEST_KILLS=50 $(PYTEST) tests/robot/test_real_time.py -k killed
 
@@ -83,6 +83,12 @@ hardware: .venv-hardware/.installed
 	.venv-hardware/bin/python -m pip install --quiet --no-deps --force-reinstall .
 	unshare --user --map-root-user --net sh -c 'ip link set lo up && \
 		.venv-hardware/bin/pytest --noconftest -rP tests/hardware'
+
+# Needs Chromium on PATH. It and the viewer's server get a network apart.
+viewer: $(INSTALLED)
+	$(BIN)/python -m pip install --quiet playwright
+	unshare --user --map-root-user --net sh -c 'ip link set lo up && \
+		$(BIN)/python -m pytest --noconftest tests/viewer/test_browser.py'
 
 # Each peer has an environment of its own. MAPS is a folder of Moving AI's files, and ROBOTS is
 # the folder `robots` of example-robot-data. PROBLEMS is one robot's folder of MotionBenchMaker.

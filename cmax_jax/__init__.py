@@ -43,6 +43,7 @@ from cmax_jax._search.single_search import SearchResult, search
 from cmax_jax._search.status import Status
 from cmax_jax._search.tabulation import tabulate
 from cmax_jax._stored.programs import keep_compiled
+from cmax_jax._viewer.shapes import Shape
 
 __all__ = [
     "ActInfo",
@@ -87,6 +88,7 @@ __all__ = [
     "RobotFault",
     "Rule",
     "SearchResult",
+    "Shape",
     "Situation",
     "Spheres",
     "Status",

@@ -18,6 +18,7 @@ import cmax_jax as cx
 from cmax_domains._experiments import declared
 from cmax_jax._cli import parsing
 from cmax_jax._experiments import executor, results
+from cmax_jax._viewer import pages
 from tests.domains.test_maps import MAP, SCENARIO
 from tests.test_docs import PAGES, ROOT, text
 
@@ -93,6 +94,8 @@ def test_the_shell_examples_run(name, clone, cmax_command, monkeypatch):
         out = clone / f"out{number}"
         if words[0] == "drive":
             drive(words, cmax_command)
+        elif words[0] == "view":
+            view(["view", clone / f"out{number - 1}", *words[2:]], cmax_command, monkeypatch)
         elif words[0] == "reproduce":
             reproduce([*words, "--out", out], cmax_command, monkeypatch)
         else:
@@ -110,6 +113,15 @@ def drive(words, cmax_command):
     else:
         code, _, err = cmax_command(*words, "--max-steps", 2)
         assert code in (0, 1), err  # the goal, or the step limit
+
+
+def view(words, cmax_command, monkeypatch):
+    """Of the run on the line before. Only `make viewer` starts a server."""
+    films = []
+    monkeypatch.setattr(pages, "serve", lambda address, news: films.append(news()))
+    monkeypatch.setattr(pages, "offline_page", lambda film: films.append(film) or "")
+    code, _, err = cmax_command(*words)
+    assert (code, "robot" in {shape.role for f in films for shape in f.shapes}) == (0, True), err
 
 
 def reproduce(words, cmax_command, monkeypatch):

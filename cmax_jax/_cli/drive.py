@@ -15,9 +15,10 @@ from typing import Annotated, Any
 import tyro
 
 from cmax_jax._arrays import checks
-from cmax_jax._cli import parsing
+from cmax_jax._cli import live, parsing
 from cmax_jax._cli.driver import Session
 from cmax_jax._experiments.machine import use_compilation_cache
+from cmax_jax._viewer.address import Address
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -52,6 +53,12 @@ class Options:
     """First forget the wrong moves that at least so many moves have followed. 0 forgets all."""
     dry_run: bool = False
     """Print the first plan without moving."""
+    view: bool = False
+    """Show the robot in a browser as it moves."""
+    view_bind: str = Address.bind
+    """The viewer's IPv4 address. With the default, only this machine can connect."""
+    view_port: int = Address.port
+    """The viewer's port. If it is in use, the next free one is taken."""
     traceback: bool = False
     """Show where an error was raised."""
 
@@ -80,7 +87,7 @@ def main(words: Sequence[str]) -> int:
     with contextlib.redirect_stdout(sys.stderr):
         domain = task.build()[1]
         print(domain.about, end="\n" * bool(domain.about))
-    return Session(
+    session = Session(
         name=task.name,
         domain=domain,
         adapter=options.adapter,
@@ -90,7 +97,11 @@ def main(words: Sequence[str]) -> int:
         forget_older_than=options.forget_older_than,
         changes=parsing.changes(options.set, None, None),
         **{name: getattr(options, name) for name in _AS_GIVEN},
-    ).run()
+    )
+    if not options.view:
+        return session.run()
+    with live.watching(task, options.seed, Address(options.view_bind, options.view_port)) as watch:
+        return dataclasses.replace(session, watch=watch).run()
 
 
 _AS_GIVEN = "agent", "preset", "seed", "max_steps", "timeout", "deadline", "out", "dry_run"

@@ -14,6 +14,7 @@ import numpy as np
 from cmax_jax._agents.agent import Agent
 from cmax_jax._agents.policy import Memory
 from cmax_jax._cli import parsing
+from cmax_jax._cli.live import Watch
 from cmax_jax._experiments.domain import Domain, preset_name, settings_of
 from cmax_jax._experiments.plan import changed_settings
 from cmax_jax._files import held, write_atomically
@@ -48,6 +49,7 @@ class Session:
     out: Path | None
     dry_run: bool
     forget_older_than: int | None = None
+    watch: Watch | None = None
 
     def run(self) -> int:
         """Drives to each goal, and returns the exit code."""
@@ -74,7 +76,7 @@ class Session:
             if not goals:
                 goals = self._read_goals([getattr(robot, "goal", None)], blank)
             return self._visit(
-                agent, robot, goals, lambda goal: init(*trial._replace(goal=goal)[:4]), key
+                agent, robot, goals, lambda goal: init(*trial._replace(goal=goal)[:4]), key, preset
             )
 
     def _read_goals(self, given: list[Any], blank: Memory) -> list["_Goal"]:
@@ -128,12 +130,17 @@ class Session:
         goals: list["_Goal"],
         blank: Callable[[Any], Any],
         key: str | None,
+        preset: str,
     ) -> int:
         progress = _Progress(
             self.out / "goals.json" if self.out and not self.dry_run else None,
             [goal.arrays for goal in goals],
         )
-        report = None
+        report, log = None, self.out and self.out / "steps.jsonl"
+        if self.watch:
+            usual = settings_of(self.domain.recipe(self.agent, preset))
+            to_come = [goal.arrays for goal in goals[len(progress.statuses) :]]
+            log = self.watch(log, to_come, changed_settings(self.agent, usual, self.changes))
         for goal, shown in goals[len(progress.statuses) :]:
             if len(goals) > 1:
                 print(f"Goal {len(progress.statuses) + 1} of {len(goals)}: {shown}", flush=True)
@@ -146,7 +153,7 @@ class Session:
                 deadline=self.deadline,
                 callback=functools.partial(show, with_plan=self.dry_run),
                 checkpoint=self.out and self.out / "memory.safetensors",
-                log=self.out and self.out / "steps.jsonl",
+                log=log,
                 dry_run=self.dry_run,
                 program_key=key,
                 readings=self.domain.readings,

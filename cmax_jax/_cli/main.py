@@ -19,12 +19,13 @@ usage: cmax run DOMAIN [flags]                        run one agent over many se
        cmax sweep DOMAIN --vary NAME=A,B,C [flags]    compare values of one setting or flag
        cmax compare DOMAIN --agents A,B [flags]       compare agents on the same seeds
        cmax drive DOMAIN --command LINE [flags]       drive a robot in real time
+       cmax view DIR [--seed N] [--html FILE]         play a run's trial in a browser
        cmax reproduce [NAME ...] --out DIR            regenerate the paper's tables and figures
        cmax bench [DOMAIN] --out DIR [flags]          measure speed and memory on this machine
        cmax check DOMAIN [flags]                      look for mistakes in a model
 
 Add --help to a command for its flags."""
-_COMMANDS = ("run", "sweep", "compare", "drive", "reproduce", "bench", "check")
+_COMMANDS = ("run", "sweep", "compare", "drive", "view", "reproduce", "bench", "check")
 
 
 def main(words: Sequence[str] | None = None) -> int:

@@ -19,6 +19,7 @@ from cmax_jax._named_agents import adaptive, cmax, cmaxpp, q_learning, rtaa
 from cmax_jax._robot.readings import Readings
 from cmax_jax._rollout.records import Trajectory, Trial
 from cmax_jax._search.model import Model
+from cmax_jax._viewer.shapes import Shape
 
 Recipe = functools.partial[Agent]
 """Builds an agent. Its numeric keywords are the settings that the command line can change."""
@@ -42,6 +43,7 @@ class Domain:
             NaN where it is not known.
         draw: `(figure, trial, trajectory, settings)` draws on an empty matplotlib figure. Arrays
             are NumPy's, cut to the moves made.
+        view: `(trial, trajectory, settings)` gives the `Shape`s that `cmax view` shows, likewise.
         superseded: A preset's name, to its earlier versions. A run that was stored with one
             continues with it, and the present agents take over the memories that it saved. Each
             version must differ from the others in the names of its settings.
@@ -67,6 +69,7 @@ class Domain:
     num_instances: int | None = None
     optimal_cost: Callable[[jax.Array], ArrayLike] | None = None
     draw: Callable[[Any, Trial, Trajectory, Settings], None] | None = None
+    view: Callable[[Trial, Trajectory, Settings], Iterable[Shape]] | None = None
     superseded: Mapping[str, Sequence[Mapping[str, Recipe]]] = dataclasses.field(
         default_factory=dict
     )

@@ -15,7 +15,7 @@ from numpy.lib.recfunctions import append_fields
 from rich.progress import Progress
 
 from cmax_jax._arrays.types import State
-from cmax_jax._experiments import results
+from cmax_jax._experiments import films, results
 from cmax_jax._experiments.folder import RunFolder
 from cmax_jax._experiments.hosts import Hosts
 from cmax_jax._experiments.machine import Machine
@@ -183,6 +183,7 @@ class Executor:
         ending = f"{status} after {snapshot.outcomes.steps[0]} moves"
         title = f"{run.agent}, seed {seed}: {'first time' if run.repeats > 1 else ending}"
         write_atomically(folder / "trial.png", scene.picture(title))
+        films.store(folder, run, seed, scene.trial, scene.trajectory, title)
         if self.animate:
             write_atomically(folder / "trial.gif", scene.animation())
 

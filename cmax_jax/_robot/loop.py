@@ -86,6 +86,7 @@ class Run:
         self.no_contact = no_contact(agent)
         self.latencies: list[float] = []
         self.faults: list[BaseException] = []
+        self.unlogged: dict[str, Any] = {}  # a reading that no step has followed yet
 
     def drive(
         self,
@@ -111,6 +112,9 @@ class Run:
                 self.checkpoint.note(self.pending, state, flags, bool(seen.wrong))
             if seen.made_room:
                 warnings.warn(MADE_ROOM, stacklevel=3)
+            self.unlogged = {"state": state, "surprised": bool(seen.wrong)}
+            if felt is not None and self.no_contact is not None:
+                self.unlogged["contact"] = flags[-1]
             self.latencies.append(time.perf_counter() - began)
             if self.status != Status.RUNNING:
                 return
@@ -119,7 +123,9 @@ class Run:
             step = Step(
                 int(number), state, action, chosen.plan, value, bool(seen.wrong), self.latencies[-1]
             )
-            log.write("step", **{k: to_json(v) for k, v in vars(step).items() if k != "plan"})
+            fields = vars(step) | self.unlogged | {"predicted": self.pending.predicted}
+            log.write("step", **{k: to_json(v) for k, v in fields.items() if k != "plan"})
+            self.unlogged = {}
             with self.interrupts.allowed():
                 wish = callback and callback(step)
             if dry_run:
@@ -143,7 +149,8 @@ class Run:
             self.faults.append(error)
         try:
             fault = described(self.faults) or None
-            log.write("end", status=self.status.name.lower(), steps=self.steps, fault=fault)
+            last = to_json(self.unlogged)
+            log.write("end", status=self.status.name.lower(), steps=self.steps, fault=fault, **last)
         except OSError as error:
             self.faults.append(error)
 

@@ -117,7 +117,7 @@ class Loop:
             action = jnp.where(lane.repetitions.finished == 0, action, -1)
             ended = moves & ((status == Status.GOAL) | (status == Status.FAILED))
             lane = self._repeat(lane, lane.repetitions, ended)
-        return lane, Trajectory(reached, action, seen.wrong, seen.predicted, chosen.plan)
+        return lane, Trajectory(reached, action, seen.wrong, seen.predicted, chosen.plan, contact)
 
     def blank_trajectory(self, lane: Lane, start: State, length: int) -> Trajectory:
         """Room for the first `length` moves from `start`, of a lane like this one."""

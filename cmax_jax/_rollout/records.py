@@ -39,6 +39,8 @@ class Trajectory:
         wrong: `bool[max_steps]`, whether the model got the move wrong.
         predicted: `[max_steps, ...]`, where the model said that the move would end.
         plans: `[max_steps, min(K, 32), ...]`, the `ActInfo.plan` behind each move.
+        contacts: `[max_steps, ...]`, what the world said of each touch, if the model has
+            `no_contact`.
     """
 
     states: State
@@ -46,6 +48,7 @@ class Trajectory:
     wrong: jax.Array
     predicted: State
     plans: State
+    contacts: PyTree = None
 
 
 @jax.tree_util.register_dataclass

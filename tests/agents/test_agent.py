@@ -158,7 +158,7 @@ def test_importing_has_no_side_effects():
 import sys, jax
 before = dict(jax.config.values)
 import cmax_jax
-assert not {"mujoco", "matplotlib"} & set(sys.modules)
+assert not {"mujoco", "matplotlib", "viser"} & set(sys.modules)
 assert all(jax.config.values[name] == value for name, value in before.items())
 jax.config.update("jax_num_cpu_devices", 3)  # raises once a backend has started
 """

@@ -26,7 +26,7 @@ class Choices:
 
 def read(path: Path, choices: Choices, shapes: bool) -> tuple[Description, mujoco.MjModel]:
     """A robot and its compiled tree of bodies, or an error that names the file."""
-    root, included = _document(path, choices)
+    root, included = document(path, choices)
     if root.tag == "robot":
         described = urdf.describe(root, path, Packages(path, choices.packages) if shapes else None)
     elif root.tag == "mujoco":
@@ -35,7 +35,7 @@ def read(path: Path, choices: Choices, shapes: bool) -> tuple[Description, mujoc
         raise ValueError(f"{path}: expected <robot> (URDF) or <mujoco> (MJCF), found <{root.tag}>")
     described.files[:0] = included
     if choices.srdf is not None:
-        semantics, included = _document(Path(choices.srdf), choices)
+        semantics, included = document(Path(choices.srdf), choices)
         srdf.read_exclusions(semantics, described)
         srdf.read_groups(semantics, described)
         described.files += included
@@ -59,7 +59,7 @@ def assignments(flag: str, texts: Sequence[str], bare: bool = False) -> dict[str
     return found
 
 
-def _document(path: Path, choices: Choices) -> tuple[documents.Element, list[Path]]:
+def document(path: Path, choices: Choices) -> tuple[documents.Element, list[Path]]:
     """A file's root, expanded if it is a template, and the files that went into it."""
     root, packages = documents.read(path), Packages(path, choices.packages)
     if templates.is_template(root) or path.suffix.lower() == ".xacro":

@@ -94,10 +94,10 @@ class Blocks(NamedTuple):
 
 def polytope(model: mujoco.MjModel, data: mujoco.MjData, geom: Any) -> np.ndarray:
     """The vertices of a convex polytope round a geom, where it stands."""
-    return data.geom_xpos[geom] + _own_polytope(model, geom) @ data.geom_xmat[geom].reshape(3, 3).T
+    return data.geom_xpos[geom] + own_polytope(model, geom) @ data.geom_xmat[geom].reshape(3, 3).T
 
 
-def _own_polytope(model: mujoco.MjModel, geom: Any) -> np.ndarray:
+def own_polytope(model: mujoco.MjModel, geom: Any) -> np.ndarray:
     kind, size = model.geom_type[geom], model.geom_size[geom]
     if kind == MESH:
         first, count = model.mesh_vertadr[mesh := model.geom_dataid[geom]], model.mesh_vertnum[mesh]
@@ -122,7 +122,7 @@ def faces(model: mujoco.MjModel, geom: int, roughly: bool = False) -> np.ndarray
     """
     if model.geom_type[geom] == PLANE:
         return np.array([[0.0, 0, 1, 0]])
-    corners = _own_polytope(model, geom)
+    corners = own_polytope(model, geom)
     if not roughly:
         return hull(corners).equations
     normals = np.vstack([np.eye(3), -np.eye(3), unit_ball()])

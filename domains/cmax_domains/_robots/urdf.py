@@ -205,11 +205,29 @@ def _add_mass(body: Any, link: Element) -> None:
         body.ipos = _numbers(inertial.child("origin"), "xyz", 0, 0, 0)
 
 
-def _add_shape(described: Description, body: Any, shape: Element, packages: Packages) -> None:
+def add_looks(body: Any, shapes: list[Element], packages: Packages) -> list[tuple[Path, Any, Any]]:
+    """Gives the body the primitives among the shapes. Returns each mesh's file, scale and pose."""
+    meshes = []
+    for shape in shapes:
+        form, pose = _form(body, shape), _pose(shape)
+        if form.tag != "mesh":
+            _add_primitive(body, form, pose)
+        elif file := packages.locate(form.get("filename", "")):
+            meshes.append((file, _numbers(form, "scale", 1, 1, 1), pose))
+        else:
+            raise form.error(f"the mesh {form.get('filename')!r} was not found")
+    return meshes
+
+
+def _form(body: Any, shape: Element) -> Element:
     geometry = shape.child("geometry")
     if geometry is None or not len(geometry):
         raise shape.error(f"a shape of link {body.name!r} has no geometry")
-    form, pose = geometry.children()[0], _pose(shape)
+    return geometry.children()[0]
+
+
+def _add_shape(described: Description, body: Any, shape: Element, packages: Packages) -> None:
+    form, pose = _form(body, shape), _pose(shape)
     if form.tag == "mesh":
         address = form.get("filename", "")
         file = packages.locate(address)
@@ -220,7 +238,11 @@ def _add_shape(described: Description, body: Any, shape: Element, packages: Pack
         described.files.append(file)
         mesh = described.spec.add_mesh(name=str(len(described.files)), uservert=vertices.ravel())
         body.add_geom(type=_GEOM.mjGEOM_MESH, meshname=mesh.name, **pose)
-        return
+    else:
+        _add_primitive(body, form, pose)
+
+
+def _add_primitive(body: Any, form: Element, pose: dict[str, Any]) -> None:
     if form.tag == "box":
         size = _numbers(form, "size", *[math.nan] * 3) / 2
     elif form.tag in ("sphere", "cylinder", "capsule"):

@@ -18,10 +18,12 @@ from cmax_domains import _drawing
 from cmax_domains._numbers import check_positive, rounded
 from cmax_domains._physics import Motion, at_rest, simulator
 from cmax_domains._robots.inverse import check_within_reach
+from cmax_domains._robots.looks import Looks
 from cmax_domains._robots.reader import Choices
 from cmax_domains.arm.chain import BINS, SUBSTEPS, Arm
 from cmax_domains.arm.kinematics import largest_stride, nearest_bins, tip_locator
 from cmax_domains.arm.presets import presets, superseded
+from cmax_domains.arm.view import view
 
 GOAL_RADIUS = 0.1
 _PR2_STRIDE = 0.268
@@ -112,6 +114,7 @@ def domain(
         superseded=superseded(model, joints),
         max_steps=300,
         draw=partial(_draw, arm),
+        view=partial(view, arm, Looks(arm.chain.described.path, choices), radius),
         about="\n".join([about, *arm.chain.notes]),
         files=arm.chain.described.files,
         readings=cx.Readings(

@@ -17,6 +17,7 @@ from cmax_domains._grids import goal_cell
 from cmax_domains.maps import instances, presets
 from cmax_domains.maps.files import WALL, WATER
 from cmax_domains.maps.grid import LENGTHS, MOVES, allowed_moves, optimal_lengths
+from cmax_domains.maps.view import view
 
 
 def domain(
@@ -103,6 +104,7 @@ def domain(
         files=others,
         invalid=invalid,
         draw=draw,
+        view=partial(view, terrain, known),
         check_goal=check_goal,
     ).identified(known, terrain, scenario.starts, scenario.goals)
 

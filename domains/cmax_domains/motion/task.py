@@ -9,6 +9,7 @@ import jax.numpy as jnp
 
 import cmax_jax as cx
 from cmax_domains._numbers import check_positive
+from cmax_domains._robots.looks import Looks
 from cmax_domains._robots.reader import Choices
 from cmax_domains.motion import driving, picture, requests
 from cmax_domains.motion.arm import Arm
@@ -17,6 +18,7 @@ from cmax_domains.motion.packing import packed
 from cmax_domains.motion.problems import Problem
 from cmax_domains.motion.reader import Reader, find_files
 from cmax_domains.motion.robots import Robots
+from cmax_domains.motion.view import View
 from cmax_domains.motion.world import step
 
 EXAMPLE = Path(__file__).parent / "example"
@@ -119,6 +121,7 @@ def domain(
         return trial._replace(key=own, world=trial.world._replace(key=noise))
 
     model, first = make_model(arm), problems[0]
+    agents = presets(model, arm)
     about = f"{', '.join(arm.chain.names)}; {len(first.assembly.pieces)} moving shapes; " + (
         f"{len(problems)} problems"
         if in_folder
@@ -128,10 +131,11 @@ def domain(
         model=model,
         world_step=partial(step, arm),
         make_trial=make_trial,
-        presets=presets(model, arm),
+        presets=agents,
         max_steps=600,
         num_instances=len(problems) if in_folder else None,
         draw=partial(picture.draw, arm),
+        view=View(problems, Looks(Path(robot), reader.robots.choices), agents["tuned"]["cmax"]),
         about="\n".join([about, *arm.chain.notes]),
         files=[
             *dict.fromkeys([*arm.chain.described.files, *(f for p in problems for f in p.files)])

@@ -13,6 +13,7 @@ from cmax_domains._physics import Motion, at_rest
 from cmax_domains.pushing import physics, picture, presets
 from cmax_domains.pushing import tables as generated
 from cmax_domains.pushing.guide import STAND_OFF
+from cmax_domains.pushing.view import view
 
 GOAL_RADIUS = 0.05
 _ROUNDING = 0.0015
@@ -56,6 +57,7 @@ def domain(
         max_steps=1000,
         seeds=4,
         draw=picture.painter(obstacles, GOAL_RADIUS),
+        view=partial(view, obstacles, GOAL_RADIUS),
         check_goal=_check_goal,
     ).identified(obstacles, lattice_goal)
 
@@ -81,6 +83,7 @@ def _on_tables(family: generated.Family, lattice_goal: bool, known: bool) -> cx.
         max_steps=400,
         seeds=12,
         draw=picture.painter(True, GOAL_RADIUS, known),
+        view=partial(view, True, GOAL_RADIUS),
         check_goal=_check_goal,
     )
 

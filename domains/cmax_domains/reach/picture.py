@@ -1,6 +1,6 @@
 """The arm in three dimensions, with its obstacles and its barriers."""
 
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from typing import Any
 
 import jax
@@ -45,8 +45,8 @@ def draw(
         axes, boxes, "#9a6700", 0.25, "box, known" if trial.params is not None else "hidden box"
     )
     if "barrier" in settings and moves.wrong.any():
-        evidence = _evidence(Contacts(arm, collider, settings["barrier"], 1, 0), moves)
-        balls = np.unique(np.array(evidence.barriers)[np.array(evidence.chances) > 0], axis=0)
+        *_, last = evidence(Contacts(arm, collider, settings["barrier"], 1, 0), moves)
+        balls = np.unique(np.array(last.barriers)[np.array(last.chances) > 0], axis=0)
         shapes = [ball[:3] + ball[3] * solids.unit_ball() for ball in balls]
         _drawing.draw_solids(axes, shapes, _drawing.BARRIER, 0.06, "barriers")
     plans = np.array([arm.chain.tips(plan) for plan in moves.plans[-1:]])
@@ -55,11 +55,12 @@ def draw(
     _drawing.add_legend(axes)
 
 
-def _evidence(contacts: Contacts, moves: cx.Trajectory) -> Evidence:
+def evidence(contacts: Contacts, moves: cx.Trajectory) -> Iterator[Evidence]:
+    """What the arm makes of its bumps, after each move."""
     store = contacts.no_evidence(moves.states[0])
     for move in zip(moves.states, moves.actions, moves.states[1:], moves.wrong, strict=False):
         store = _learn(contacts, store, *move)
-    return store
+        yield store
 
 
 # Compiled once for all the frames of an animation.

@@ -12,9 +12,10 @@ import cmax_jax as cx
 from cmax_domains._compat.reach import superseded
 from cmax_domains._robots.chain import Chain
 from cmax_domains._robots.linkage import one_at_a_time
+from cmax_domains._robots.looks import Looks
 from cmax_domains._robots.reader import Choices
 from cmax_domains._robots.readings import readings
-from cmax_domains.reach import explanations, picture
+from cmax_domains.reach import explanations, picture, view
 from cmax_domains.reach.arm import Arm
 from cmax_domains.reach.collisions import Collider
 from cmax_domains.reach.goals import check_goal
@@ -95,6 +96,7 @@ def domain(
         superseded=superseded(model, arm, collider),
         max_steps=400,
         draw=partial(picture.draw, arm, collider),
+        view=partial(view.view, arm, collider, Looks(Path(robot), choices)),
         about="\n".join([about, *chain.notes, *explanations.notes(arm, surveyed)]),
         files=chain.described.files,
         readings=dataclasses.replace(

@@ -19,6 +19,7 @@ from cmax_domains.scene.problem import LATTICE, Problem
 from cmax_domains.scene.servos import Servos
 from cmax_domains.scene.sizes import Point, Sizes
 from cmax_domains.scene.terrain import terrain
+from cmax_domains.scene.view import view
 from cmax_domains.scene.world import Truth
 
 MAX_SERVOS = 64
@@ -102,6 +103,7 @@ def domain(
         superseded=superseded(problem, measured, written, wanted, cached),
         max_steps=400,
         draw=partial(picture.draw, problem, true),
+        view=partial(view, problem, true),
         about="\n".join([*_about(problem, body, chosen), *notes]),
         files=files,
         check_goal=check_goal,
