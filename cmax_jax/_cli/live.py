@@ -57,6 +57,7 @@ def watching(task: parsing.Task, seed: int, address: Address) -> Iterator[Watch]
                 [sys.executable, "-P", "-m", __name__, folder / "job.json"],
                 stdin=subprocess.DEVNULL,
                 stdout=subprocess.DEVNULL,
+                process_group=0,  # Ctrl-C is for the driver
                 env=os.environ | {"JAX_PLATFORMS": "cpu"},  # an accelerator is the driver's
             )
             stack.callback(viewer.wait)
@@ -118,8 +119,11 @@ class Follower:
         aim, felt = from_json(predicted, self._trial.start), self._domain.model.no_contact
         felt = jax.tree.map(np.asarray, felt)
         row: Any = None, np.int32(action), np.bool_(after.get("surprised")), aim
-        plan = jax.tree.map(lambda leaf: leaf[None], aim)
-        return Trajectory(*row, plan, from_json(after.get("contact", felt), felt))
+        row += (
+            jax.tree.map(lambda leaf: leaf[None], aim),
+            from_json(after.get("contact", felt), felt),
+        )
+        return Trajectory(*row)
 
     def _film(self, status: str) -> Film:
         # The blank row gives the arrays their shapes while there is no move.

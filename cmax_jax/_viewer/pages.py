@@ -47,7 +47,7 @@ def serve(address: Address, news: Callable[[], Film | None], live: bool = False)
         gui, stage = server.gui, Stage(server)
         gui.configure_theme(show_share_button=False, show_logo=False)
         legend = gui.add_html("Waiting for the first reading")
-        slider = gui.add_slider("Move", 0, 1, 1, 0)
+        slider: Any = gui.add_slider("Move", 0, 1, 1, 0)
         playing = gui.add_checkbox("Follow" if live else "Play", live)
         with gui.add_folder("Show", expand_by_default=False):
             boxes = {role: gui.add_checkbox(role, True, visible=False) for role in ROLES}

@@ -49,7 +49,7 @@ def save(
             paths[name] = [copied(each) for each in value]
     for file in dict.fromkeys(files):
         copied(Path(file))
-    arrays, shapes = {}, []
+    arrays, shapes = dict[str, np.ndarray](), []
     for number, shape in enumerate(film.shapes):
         arrays |= {f"{number}.{name}": getattr(shape, name) for name in _COLUMNS}
         if isinstance(shape.mesh, np.ndarray):

@@ -68,7 +68,7 @@ def browser():
 @pytest.fixture
 def page(browser):
     """A tab, with the addresses that it `asked` for. It must end without an error."""
-    page, errors = browser.new_page(viewport={"width": 900, "height": 500}), []
+    page, errors = browser.new_page(viewport={"width": 800, "height": 400}), []
     page.asked = []
     page.set_default_timeout(1000 * PATIENCE)
     page.on("request", lambda request: page.asked.append(request.url))
@@ -89,40 +89,45 @@ def room(tmp_path_factory):
     return folder / "run"
 
 
-def picture(page, unlike=None):
-    """The middle of the canvas, clear of any panel, once it is steady and `unlike` another."""
+def picture(page, unlike=None, like=None):
+    """The middle of the canvas, clear of any panel, once it is steady and as wanted."""
     until, before = time.monotonic() + PATIENCE, None
     while time.monotonic() < until:
-        shot = page.screenshot(clip={"x": 300, "y": 60, "width": 260, "height": 360})
+        shot = page.screenshot(clip={"x": 315, "y": 90, "width": 130, "height": 230})
         now = np.array(Image.open(io.BytesIO(shot)).convert("RGB"), int)
-        new = unlike is None or differ(now, unlike)
+        new = (unlike is None or differ(now, unlike)) and (like is None or not differ(now, like))
         if before is not None and now.std() > 5 and new and not differ(now, before):
             return now
         before = now
         page.wait_for_timeout(500)
-    pytest.fail("the picture stayed blank or the same")
+    pytest.fail("the picture never became as wanted")
 
 
 def differ(a, b):
     return (np.abs(a - b).max(axis=2) > 30).sum() > 50
 
 
-def slide(page, key):
-    page.get_by_role("slider").first.press(key)
+def slide(page, share):
+    """Drags the slider to its start (0) or its end (1). The offline page then pauses."""
+    box = page.locator(".mantine-Slider-root").bounding_box()
+    page.mouse.move(box["x"] + abs(share - 0.03) * box["width"], y := box["y"] + box["height"] / 2)
+    page.mouse.down()
+    page.mouse.move(box["x"] + share * box["width"], y)
+    page.wait_for_timeout(500)
+    page.mouse.up()
 
 
 def check_slider(page):
-    slide(page, "Home")
+    slide(page, 0)
     start = picture(page)
-    slide(page, "End")
+    slide(page, 1)
     end = picture(page, unlike=start)
-    slide(page, "Home")
-    assert not differ(picture(page, unlike=end), start)
+    slide(page, 0)
+    picture(page, unlike=end, like=start)
 
 
 def check_offline(page, file):
     page.goto(file.as_uri())
-    page.locator(".tabler-icon-player-pause-filled").click()
     check_slider(page)
     assert [url for url in page.asked if not url.startswith(("data:", "blob:"))] == [file.as_uri()]
 

@@ -81,7 +81,7 @@ def test_a_moved_folder_shows_the_recorded_seed_and_replays_another(run, tmp_pat
         assert cells(shown, "goal", 0) == [ENDS[seed][2:]]
         assert (len(cells(shown, "bump", 0)), len(cells(shown, "believed", 0))) == (0, 0)
         assert len(cells(shown, "bump", steps)) == ends.wrong_moves[seed] > 0
-        blocked = np.isposinf(ends.memory.learnt.belief.suspicion[seed, :-1]).reshape(7, 4)
+        blocked = np.isposinf(ends.memory.learnt.learnt.belief.suspicion[seed, :-1]).reshape(7, 4)
         assert {*cells(shown, "believed", steps)} == {*map(tuple, np.argwhere(blocked))} <= WALLS
         walls = next(shape for shape in shown.shapes if shape.role == "real")
         assert (4 * walls.size[:, 0] * walls.size[:, 1]).sum() == len(WALLS)

@@ -1,5 +1,7 @@
 """The domains' shapes, beside where MuJoCo and trimesh put the same things."""
 
+import json
+
 import jax
 import mujoco
 import numpy as np
@@ -7,10 +9,12 @@ import pytest
 import trimesh
 
 import cmax_jax as cx
-from cmax_domains import _viewing, pushing
+from cmax_domains import _viewing, motion, pushing
 from cmax_domains._robots.chain import Chain
 from cmax_domains._robots.looks import Looks
 from cmax_domains._robots.reader import Choices
+from cmax_jax._cli.live import Follower
+from cmax_jax._robot.readings import to_json
 from cmax_jax._viewer.shapes import Film, shown_at
 from tests.robot_files import links, mjcf, tip_at, urdf, write
 from tests.viewer.test_films import places
@@ -101,3 +105,25 @@ def test_pushing_puts_a_barrier_where_the_cube_failed_to_go(options):
     np.testing.assert_allclose(places(shown, "believed", 1), [[*aim[2:4], 0]], atol=1e-6)
     np.testing.assert_allclose(places(shown, "object", 1), [[*trial.start[2:4], 0]], atol=1e-6)
     assert bool(len(places(shown, "real", 0))) == options.get("obstacles", True)
+
+
+@pytest.mark.slow
+def test_motion_marks_the_point_that_a_robot_reported_and_guesses_a_ball_near_it(tmp_path):
+    task = motion.domain()
+    trial, arm = jax.jit(task.make_trial)(0), task.view.args[0]
+    start = np.array(trial.start)
+    aim = start + 0.3 * np.eye(len(start))[1]
+    point = arm.chain.tips(start[None] + 0.9 * (aim - start))[0]
+    felt = task.model.no_contact._replace(point=point, has_point=np.True_)
+    events = [
+        {"event": "start"},
+        {"event": "step", "state": to_json(start), "action": 1, "predicted": to_json(aim)},
+        {"event": "end", "state": to_json(start), "surprised": True, "contact": to_json(felt)},
+    ]
+    (tmp_path / "log").write_text("".join(json.dumps(event) + "\n" for event in events))
+    goals, settings = [to_json(trial.goal)], task.recipe().keywords
+    shown = Follower(task, tmp_path / "log", 0, 0, goals, settings).news()
+    np.testing.assert_allclose(places(shown, "bump", 1), [point], atol=1e-6)
+    (centre,) = places(shown, "believed", 1)
+    assert np.linalg.norm(centre - point) < settings["radius"] + 0.1
+    assert [len(places(shown, role, 0)) for role in ("believed", "real", "told")] == [0, 0, 6]

@@ -18,7 +18,7 @@ from cmax_domains.motion.packing import packed
 from cmax_domains.motion.problems import Problem
 from cmax_domains.motion.reader import Reader, find_files
 from cmax_domains.motion.robots import Robots
-from cmax_domains.motion.view import View
+from cmax_domains.motion.view import view
 from cmax_domains.motion.world import step
 
 EXAMPLE = Path(__file__).parent / "example"
@@ -121,7 +121,7 @@ def domain(
         return trial._replace(key=own, world=trial.world._replace(key=noise))
 
     model, first = make_model(arm), problems[0]
-    agents = presets(model, arm)
+    agents, looks = presets(model, arm), Looks(Path(robot), reader.robots.choices)
     about = f"{', '.join(arm.chain.names)}; {len(first.assembly.pieces)} moving shapes; " + (
         f"{len(problems)} problems"
         if in_folder
@@ -135,7 +135,7 @@ def domain(
         max_steps=600,
         num_instances=len(problems) if in_folder else None,
         draw=partial(picture.draw, arm),
-        view=View(problems, Looks(Path(robot), reader.robots.choices), agents["tuned"]["cmax"]),
+        view=partial(view, arm, problems, looks, agents["tuned"]["cmax"]),
         about="\n".join([about, *arm.chain.notes]),
         files=[
             *dict.fromkeys([*arm.chain.described.files, *(f for p in problems for f in p.files)])

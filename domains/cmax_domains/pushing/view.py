@@ -31,7 +31,7 @@ def view(
     yield cx.Shape("told", "box", [[0, 0, -_CUBE - 0.005]], [_TABLE, _TABLE, 0.004])
     yield cx.Shape("goal", "ball", [[*trial.goal, -_CUBE]], [goal_radius, goal_radius, 0.003])
     if isinstance(trial.world, Table):
-        boxes, disc = map(np.asarray, trial.world.layout)
+        boxes, disc = np.asarray(trial.world.layout.boxes), bool(trial.world.layout.disc)
         boxes = boxes[np.abs(boxes[:, :2]).max(axis=1) < 1]  # unused ones lie far away
         turns = Rotation.from_rotvec(boxes[:, 4:] * [0, 0, 1]).as_matrix()
         sizes = np.column_stack([boxes[:, 2:4], np.full(len(boxes), _CUBE)])

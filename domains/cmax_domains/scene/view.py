@@ -25,7 +25,7 @@ def view(
         role = "real" if key not in told else "told" if key in there else "absent"
         yield cx.Shape(role, shape.mesh, shape.poses, shape.size)
     bodies, trees = _viewing.body_poses(world, states), world.body_treeid[world.body_weldid]
-    for body in np.flatnonzero(trees >= 0):
+    for body in np.flatnonzero(trees >= 0).tolist():
         role = "object" if sizes.pusher and trees[body] == trees[sizes.target.body] else "robot"
         for geom in _viewing.visible_geoms(world, body):
             yield _viewing.geom_shape(role, world, geom, bodies)
@@ -43,5 +43,7 @@ def view(
 def _fixed(scene: mujoco.MjModel, qpos: np.ndarray) -> dict[bytes, cx.Shape]:
     """The solids that stand still, by all that tells them apart."""
     bodies, geoms = _viewing.body_poses(scene, qpos[None]), is_solid(scene) & is_fixed(scene)
-    shapes = [_viewing.geom_shape("told", scene, geom, bodies) for geom in np.flatnonzero(geoms)]
+    shapes = [
+        _viewing.geom_shape("told", scene, geom, bodies) for geom in np.flatnonzero(geoms).tolist()
+    ]
     return {b"".join(np.array(a).tobytes() for a in (s.mesh, s.poses, s.size)): s for s in shapes}
