@@ -22,7 +22,7 @@ _NO_NETWORK = (
     '<meta http-equiv="Content-Security-Policy" '
     "content=\"default-src data: blob: 'unsafe-inline' 'unsafe-eval'\">"
 )
-_PANEL = "position:fixed;top:1em;right:1em;z-index:9;padding:.6em;background:#fffd;color:#222"
+_PANEL = "position:fixed;bottom:4em;left:0;z-index:9;max-width:16em;background:#fffc;color:#222"
 
 
 class _Server(viser.ViserServer):

@@ -71,18 +71,18 @@ class Stage:
                     handle.batched_scales = self._scale * sizes
 
     def _add(self, shape: Shape) -> viser.BatchedMeshHandle | None:
+        ball = isinstance(shape.mesh, str) and shape.mesh == "ball"
+        # One translucent surface can hide another, but a net of wires cannot.
+        net = ball and shape.role in ("believed", "goal")
         if isinstance(shape.mesh, np.ndarray):
             vertices, corners = np.unique(shape.mesh.reshape(-1, 3), axis=0, return_inverse=True)
             faces = corners.reshape(-1, 3)
-        elif (mesh := _named_mesh(shape.mesh)) is not None:
+        elif (mesh := _named_mesh("net" if net else shape.mesh)) is not None:
             vertices, faces = mesh.vertices, mesh.faces
         else:
             return None
         role, self._made = ROLES[shape.role], self._made + 1
         linear = 255 * (np.frombuffer(bytes.fromhex(role.colour[1:]), np.uint8) / 255) ** _GAMMA
-        ball = isinstance(shape.mesh, str) and shape.mesh == "ball"
-        # One translucent surface can hide another, but a net of wires cannot.
-        net = ball and shape.role in ("believed", "goal")
         return self._server.scene.add_batched_meshes_simple(
             f"/{shape.role}/{self._made}",
             np.array(vertices),
@@ -122,7 +122,8 @@ def _in_batches(shape: Shape) -> Iterator[Shape]:
 @functools.cache
 def _named_mesh(name: str | Path) -> Any:
     if isinstance(name, str):
-        return trimesh.creation.box([2] * 3) if name == "box" else trimesh.creation.icosphere(2)
+        fineness = {"net": 1, "ball": 2}.get(name)
+        return trimesh.creation.icosphere(fineness) if fineness else trimesh.creation.box([2] * 3)
     with contextlib.suppress(Exception):  # each of its readers has errors of its own
         scene = trimesh.load_scene(name, process=False, skip_materials=True)
         if name.suffix.lower() == ".dae" and scene.units:  # the only format that states its unit

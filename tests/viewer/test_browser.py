@@ -38,6 +38,7 @@ RUNS = {
     "--body can --goal 0.25 0 0.025",
 }
 MARKUP = '<img src=x onerror="document.title=1">'
+FADED_IN = """() => [...document.querySelectorAll("canvas")].some(c => c.style.opacity == "1")"""
 PATIENCE = 120
 
 
@@ -118,6 +119,7 @@ def slide(page, share):
 
 
 def check_slider(page):
+    page.wait_for_function(FADED_IN)
     slide(page, 0)
     start = picture(page)
     slide(page, 1)
