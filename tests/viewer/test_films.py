@@ -151,6 +151,7 @@ def test_bad_input_gets_one_line(spoil, flags, said, run, cmax_command):
     assert (code, said in err, err.count("\n")) == (2, True, 1), err
 
 
+@pytest.mark.slow
 def test_a_domain_without_a_view_is_refused(cmax_command):
     code, _, err = cmax_command("view", FIXTURES / "run-format-1")
     assert (code, "door has no 3D view" in err) == (2, True)
