@@ -96,7 +96,9 @@ def picture(page, unlike=None, like=None):
     while time.monotonic() < until:
         shot = page.screenshot(clip={"x": 315, "y": 90, "width": 130, "height": 230})
         now = np.array(Image.open(io.BytesIO(shot)).convert("RGB"), int)
-        new = (unlike is None or differ(now, unlike)) and (like is None or not differ(now, like))
+        new = unlike is None or differ(now, unlike)
+        if like is not None:  # not exactly like it, since viser lowers its resolution when slow
+            new &= np.abs(now - like).sum() < np.abs(now - unlike).sum() / 2
         if before is not None and now.std() > 5 and new and not differ(now, before):
             return now
         before = now
