@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 import cmax_jax as cx
 from cmax_domains._numbers import check_positive
+from cmax_domains._robots.looks import Looks
 from cmax_domains._robots.reader import Choices
 from cmax_domains.motion import driving, picture, requests
 from cmax_domains.motion.arm import Arm
@@ -16,6 +17,7 @@ from cmax_domains.motion.packing import packed
 from cmax_domains.motion.problems import Problem
 from cmax_domains.motion.reader import Reader, find_files
 from cmax_domains.motion.robots import Robots
+from cmax_domains.motion.view import view
 from cmax_domains.motion.world import step
 
 EXAMPLE = Path(__file__).parent / "example"
@@ -108,6 +110,7 @@ def domain(
         raise ValueError(invalid[0])
     trials = packed(problems, numb)
     model, first = make_model(arm), problems[0]
+    agents, looks = presets(model, arm), Looks(Path(robot), reader.robots.choices)
     about = f"{', '.join(arm.chain.names)}; {len(first.assembly.pieces)} moving shapes; " + (
         f"{len(problems)} problems"
         if in_folder
@@ -117,10 +120,11 @@ def domain(
         model=model,
         world_step=partial(step, arm),
         make_trial=cx.Instances(_make_trial, trials),
-        presets=presets(model, arm),
+        presets=agents,
         max_steps=600,
         num_instances=len(problems) if in_folder else None,
         draw=partial(picture.draw, arm),
+        view=partial(view, arm, problems, looks, agents["tuned"]["cmax"]),
         about="\n".join([about, *arm.chain.notes]),
         files=[
             *dict.fromkeys([*arm.chain.described.files, *(f for p in problems for f in p.files)])
