@@ -5,7 +5,7 @@ import json
 import operator
 import sys
 import textwrap
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import jax
@@ -74,16 +74,16 @@ def _print_json(run: Run, table: np.ndarray, executor: Executor) -> None:
         if reason := run.domain.invalid.get(record["seed"]):
             record["reason"] = reason
         elif executor.record:
-            record["goal"] = to_json(goal_of(np.int32(record["seed"])))
-            record["states"] = _one_by_one(executor.paths[record["seed"]])
+            record["goal"] = to_json(run.domain.write_state(goal_of(np.int32(record["seed"]))))
+            record["states"] = _one_by_one(executor.paths[record["seed"]], run.domain.write_state)
         sys.stdout.write((", " if position else "") + json.dumps(record))
     sys.stdout.write("]}\n")
 
 
-def _one_by_one(states: Any) -> list[Any]:
+def _one_by_one(states: Any, write: Callable[[Any], Any]) -> list[Any]:
     """In JSON's types. A state that is not finite, which ends a trial, has nulls."""
     count = len(jax.tree.leaves(states)[0])
-    each = [to_json(jax.tree.map(operator.itemgetter(row), states)) for row in range(count)]
+    each = [to_json(write(jax.tree.map(operator.itemgetter(row), states))) for row in range(count)]
     return json.loads(json.dumps(each), parse_constant=lambda _: None)
 
 

@@ -83,6 +83,8 @@ class Domain:
             robot can reach the goal. `cmax drive` calls it for every goal before the first move.
         read_goal: `(params, JSON) -> goal`, for goals that users do not write as plain arrays.
             `cmax drive` then takes the trial's own goal if nobody names another.
+        cost_unit: What a cost of 1 is in the user's unit. A run's results are given in that unit.
+        write_state: `(state or goal) -> array`, in the user's units, for `cmax run --record`.
         identity: The digest of what `identified` was given, or None.
     """
 
@@ -105,6 +107,8 @@ class Domain:
     former_options: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     check_goal: Callable[[Any, Any], None] | None = None
     read_goal: Callable[[Any, Any], Any] | None = None
+    cost_unit: float = 1.0
+    write_state: Callable[[Any], Any] = lambda state: state
     # No argument, so that `dataclasses.replace` does not pass it on to a different domain.
     identity: str | None = dataclasses.field(default=None, init=False)
 

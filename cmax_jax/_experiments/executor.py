@@ -89,6 +89,7 @@ class Executor:
         if self.regret and run.domain.optimal_cost:
             optimal = run.repeats * _optimal_costs(run.domain.optimal_cost, run.seeds)
             whole = append_fields(whole, "optimal_cost", optimal, usemask=False)
+        whole = results.in_unit(whole, run.domain.cost_unit)
         if folder:
             folder.finish(whole)
         return whole

@@ -42,6 +42,14 @@ def fill(table: np.ndarray, seeds: np.ndarray, outcomes: Outcome) -> None:
             table[name] = column
 
 
+def in_unit(table: np.ndarray, unit: float) -> np.ndarray:
+    """A copy with every cost multiplied by `unit`."""
+    table = table.copy()
+    for name in filter(lambda name: "cost" in name, table.dtype.names or ()):
+        table[name] *= unit
+    return table
+
+
 def records(table: np.ndarray) -> Iterator[dict[str, Any]]:
     """The rows in JSON's types: each status by name, and None for a cost that is not finite."""
     for row in table:

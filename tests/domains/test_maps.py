@@ -198,9 +198,9 @@ def test_an_occupancy_map_runs_from_a_start_to_a_goal(tmp_path, cmax_command):
     code, out, _ = cmax_command(*words, "--start", -0.9, 3.4, "--goal", 1.2, 2.1, "--metres")
     (trial,) = json.loads(out)["trials"]
     assert code == 0
-    assert trial["states"][0] == [0, 0]
-    assert trial["states"][-1] == [4, 2]
-    assert trial["optimal_cost"] == 6
+    assert trial["states"][0] == [-0.75, 3.25]
+    assert trial["states"][-1] == trial["goal"] == [1.25, 2.25]
+    assert trial["optimal_cost"] == 3
     assert "the goal (3, 1) is blocked" in cmax_command(*words, "--start", 0, 0, "--goal", 3, 1)[2]
     assert "both --start and --goal" in cmax_command(*words, "--start", 0, 0)[2]
 

@@ -3,13 +3,15 @@
 import collections
 import warnings
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 
+import cmax_jax as cx
+from cmax_domains._numbers import check_positive
 from cmax_domains.maps import files
 from cmax_domains.maps.files import Problem, Scenario
-from cmax_domains.maps.grid import optimal_lengths
+from cmax_domains.maps.grid import inflated, optimal_lengths
 from cmax_domains.maps.occupancy import OccupancyMap, read_occupancy
 
 Point = tuple[float, float]
@@ -20,34 +22,64 @@ class Instances(NamedTuple):
     """An optimal length that is not known is NaN."""
 
     terrain: np.ndarray
+    roomy: np.ndarray  # the same, with walls wherever the robot does not fit
     scenario: Scenario
     invalid: dict[int, str]
-    others: list[Path]  # the files that no argument names
+    occupancy: OccupancyMap | None
 
 
 def load(
-    map: Path, scen: Path | None, start: Point | None, goal: Point | None, metres: bool
+    map: Path,
+    scen: Path | None,
+    start: Point | None,
+    goal: Point | None,
+    metres: bool,
+    radius: float,
 ) -> Instances:
     """From a scenario, or else from one start and goal."""
     if (start is None) != (goal is None) or (scen is None) == (start is None):
         raise ValueError("give either --scen, or both --start and --goal")
+    check_positive("radius", radius, zero=True)
     occupancy = read_occupancy(map) if map.suffix.lower() in (".yaml", ".yml") else None
     if metres and (occupancy is None or scen):
         raise ValueError("metres is for --start and --goal on a ROS occupancy map")
-    terrain, others = (
-        (occupancy.terrain, [occupancy.image]) if occupancy else (files.read_terrain(map), [])
+    terrain = occupancy.terrain if occupancy else files.read_terrain(map)
+    cells = radius / occupancy.resolution if occupancy else radius
+    tight = (
+        f"is nearer to a wall than the robot's radius of {radius:g} {'m' if occupancy else 'cells'}"
     )
     if scen is not None:
-        return Instances(*_fitted(files.read_problems(scen), terrain, map, scen), others)
-    assert start is not None
-    assert goal is not None
-    first, last = (
-        _cell(*given, occupancy if metres else None) for given in (("start", start), ("goal", goal))
-    )
-    problem = Problem(str(map), "", (len(terrain), terrain.shape[1]), first, last, np.nan)
-    if reason := files.obstacle(problem, terrain):
-        raise ValueError(reason)
-    return Instances(terrain, files.as_scenario([problem]), {}, others)
+        problems = files.read_problems(scen)
+        terrain, scenario, invalid = _fitted(problems, terrain, map, scen)
+        roomy = inflated(terrain, cells)
+        for seed, problem in enumerate(problems):
+            if seed not in invalid and (reason := files.obstacle(problem, roomy)):
+                invalid[seed] = reason.removesuffix("is blocked") + tight
+        if len(invalid) == len(problems):
+            raise ValueError(f"{[*invalid.values()][-1]}, and no other problem can run")
+        return Instances(terrain, roomy, scenario, dict(sorted(invalid.items())), occupancy)
+    roomy, ends = inflated(terrain, cells), []
+    for name, point in (("start", start), ("goal", goal)):
+        assert point is not None
+        ends.append(cell := _cell(name, point, occupancy if metres else None))
+        shown = f"({point[0]:g}, {point[1]:g}), which is cell {cell}," if metres else cell
+        what = f"{map}: the {name} {shown}"
+        if not all(0 <= at < side for at, side in zip(cell, terrain.shape, strict=True)):
+            raise ValueError(f"{what} is off the map")
+        if occupancy and occupancy.see_through[cell]:
+            raise ValueError(
+                f"{what} is blocked, since the image's alpha channel is not opaque there"
+            )
+        if roomy[cell] == files.WALL:
+            raise ValueError(f"{what} {'is blocked' if terrain[cell] == files.WALL else tight}")
+    problem = Problem(str(map), "", (len(terrain), terrain.shape[1]), ends[0], ends[1], np.nan)
+    return Instances(terrain, roomy, files.as_scenario([problem]), {}, occupancy)
+
+
+def read_goal(frame: OccupancyMap, params: None, goal: Any) -> np.ndarray:
+    """The cell of a goal that is written in metres."""
+    x, y = cx.from_json(goal, np.zeros(2), "a goal in metres")
+    return np.clip(frame.cell((x, y)), -1, files.MAX_SIDE).astype(np.int32)
 
 
 def _cell(name: str, point: Point, frame: OccupancyMap | None) -> tuple[int, int]:

@@ -17,6 +17,7 @@ from cmax_domains._grids import goal_cell
 from cmax_domains.maps import instances, presets
 from cmax_domains.maps.files import WALL, WATER
 from cmax_domains.maps.grid import LENGTHS, MOVES, allowed_moves, optimal_lengths
+from cmax_domains.maps.occupancy import OccupancyMap
 
 
 def domain(
@@ -26,6 +27,8 @@ def domain(
     start: tuple[float, float] | None = None,
     goal: tuple[float, float] | None = None,
     metres: bool = False,
+    radius: float = 0.0,
+    report_cells: bool = False,
 ) -> cx.Domain:
     """A map, with a scenario whose problem i is seed i, or with one start and goal.
 
@@ -37,18 +40,23 @@ def domain(
         known: Whether the model has the map. Otherwise it is an empty grid.
         start: In place of a scenario: the column and the row, from 0 at the top left.
         goal: Likewise.
-        metres: Take the start and the goal in the frame of the ROS map instead.
+        metres: Take the start and the goal in the frame of the ROS map instead, and give paths and
+            costs in metres.
+        radius: The robot's radius: in metres on a ROS map, and in cells on a Moving AI map.
+        report_cells: With --metres, still give paths and costs in cells.
     """
-    terrain, scenario, invalid, others = instances.load(
-        Path(map), scen and Path(scen), start, goal, metres
+    terrain, roomy, scenario, invalid, occupancy = instances.load(
+        Path(map), scen and Path(scen), start, goal, metres, radius
     )
-    truth = jnp.asarray(allowed_moves(terrain))
+    frame = occupancy if metres and not report_cells else None
+    truth = jnp.asarray(allowed_moves(roomy))
     belief = truth if known else jnp.asarray(allowed_moves(np.ones_like(terrain)))
 
     def optimal_cost(seed: jax.Array) -> jax.Array:
-        lengths = (
-            scenario.optimal if scen else optimal_lengths(terrain, scenario.starts, scenario.goals)
-        )
+        lengths = scenario.optimal
+        if radius or not scen:  # a scenario's lengths are for a point
+            lengths = optimal_lengths(roomy, scenario.starts, scenario.goals)
+            lengths[list(invalid)] = np.nan
         return jnp.asarray(lengths)[seed]
 
     def allows(moves: jax.Array, state: jax.Array, action: jax.Array) -> jax.Array:
@@ -64,18 +72,24 @@ def domain(
         cell = goal_cell(goal, terrain.shape, "map")
         if known and terrain[cell] == WALL:
             raise ValueError("it is inside a wall of the map")
+        if known and roomy[cell] == WALL:
+            raise ValueError("it is nearer to a wall of the map than the robot's radius")
 
     def draw(figure: Any, trial: cx.Trial, moves: cx.Trajectory, _: Mapping[str, float]) -> None:
         axes = figure.subplots()
         unseen = " (not in the model)" * (not known)
         _drawing.draw_cells(axes, terrain == WALL, "#b8bfc7", f"walls{unseen}")
+        if (roomy != terrain).any():
+            _drawing.draw_cells(axes, roomy != terrain, "#e6e9ec", "too near a wall")
         if (terrain == WATER).any():
-            _drawing.draw_cells(axes, terrain == WATER, "#b6e3ff", "water")
+            _drawing.draw_cells(axes, roomy == WATER, "#b6e3ff", "water")
         _drawing.draw_route(axes, moves.states, moves.plans, np.asarray(moves.wrong))
         _drawing.mark_goal(axes, trial.goal)
         _drawing.crop_cells(axes, terrain.shape, np.vstack([moves.states, trial.goal]))
         _drawing.add_legend(axes)
         axes.invert_yaxis()
+        if frame:
+            _label_in_metres(axes, frame)
 
     model = cx.Model(
         num_actions=len(MOVES),
@@ -87,6 +101,14 @@ def domain(
         index=lambda state: state[0] * terrain.shape[1] + state[1],
     )
 
+    units: dict[str, Any] = {}
+    if metres and occupancy:
+        units |= {
+            "read_goal": partial(instances.read_goal, occupancy),
+            "former_options": {"report_cells": True},
+        }
+    if frame:
+        units |= {"cost_unit": frame.resolution, "write_state": frame.point}
     return cx.Domain(
         model=model,
         world_step=lambda world, state, action: (world, step(truth, state, action)),
@@ -96,11 +118,22 @@ def domain(
         max_steps=min(max(100_000, 100 * terrain.size), 10**9),
         num_instances=len(scenario.starts),
         optimal_cost=optimal_cost,
-        files=others,
+        files=[occupancy.image] if occupancy else [],
         invalid=invalid,
         draw=draw,
         check_goal=check_goal,
-    ).identified(known, terrain, scenario.starts, scenario.goals)
+        **units,
+    ).identified(known, roomy, scenario.starts, scenario.goals)
+
+
+def _label_in_metres(axes: Any, frame: OccupancyMap) -> None:
+    """The picture stays as the image is, so a turned map is measured from its own corner."""
+    turned, height = bool(frame.origin[2]), frame.terrain.shape[1]
+    (x, y), side = (0, 0) if turned else frame.origin[:2], frame.resolution
+    axes.xaxis.set_major_formatter(lambda column, _: f"{x + (column + 0.5) * side:.4g}")
+    axes.yaxis.set_major_formatter(lambda row, _: f"{y + (height - row - 0.5) * side:.4g}")
+    unit = "m from the map's corner" if turned else "m"
+    axes.set(xlabel=f"x, {unit}", ylabel=f"y, {unit}")
 
 
 def _make_trial(ends: tuple[jax.Array, jax.Array], seed: jax.Array) -> cx.Trial:
