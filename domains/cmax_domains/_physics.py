@@ -31,15 +31,21 @@ def at_rest(qpos: jax.Array) -> Motion:
     return Motion(qpos, jnp.zeros_like(qpos), jnp.zeros_like(qpos))
 
 
-def simulator(scene: mujoco.MjModel, substeps: int) -> Callable[[Motion, jax.Array], Motion]:
-    """`(motion, controls) -> motion` after `substeps` steps. Jitted, so MJX is traced once."""
+def simulator(
+    scene: mujoco.MjModel, substeps: int, feedback: Callable[..., jax.Array] | None = None
+) -> Callable[[Motion, jax.Array], Motion]:
+    """`(motion, controls) -> motion` after `substeps` steps. Jitted, so MJX is traced once.
+
+    `feedback(controls, qpos, qvel)` gives the controls of each step, if they are to vary.
+    """
     model, data = mjx.put_model(scene), mjx.make_data(scene)
 
     @cx.fuse
     def simulate(motion: Motion, controls: jax.Array) -> Motion:
         def substep(now: Motion, _: None) -> tuple[Motion, None]:
+            own = feedback(controls, now.qpos, now.qvel) if feedback else controls
             before = data.replace(
-                qpos=now.qpos, qvel=now.qvel, qacc_warmstart=now.warm_start, ctrl=controls
+                qpos=now.qpos, qvel=now.qvel, qacc_warmstart=now.warm_start, ctrl=own
             )
             after = mjx.step(model, before)
             return Motion(after.qpos, after.qvel, after.qacc_warmstart), None

@@ -42,7 +42,7 @@ def superseded(
 
 def _sizes(servos: Servos, today: Sizes, written: mujoco.MjModel, wanted: Wanted) -> Sizes | None:
     known = written.actuator_gaintype[servos.numbers] == int(mujoco.mjtGain.mjGAIN_FIXED)
-    if written.nu > written.nactuator or not known.any():
+    if written.nu > written.nactuator or not known.any() or servos.feedback or today.yaw:
         return None  # it could not read the scene
     mended = today.trims.any(), written.jnt_actgravcomp.any(), written.nmocap, written.nhistory
     if known.all() and not any(mended):

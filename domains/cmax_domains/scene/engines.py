@@ -40,6 +40,7 @@ class Native:
 
         cores = len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else 0
         self._servos, self._batch = servos, Batch(servos.scene, _AT_ONCE, cores)
+        self._controller = servos.feedback.controller(servos.scene) if servos.feedback else None
         for name in _READ:
             self._batch.bind(name)
 
@@ -55,12 +56,20 @@ class Native:
         if scene.na or scene.nhistory:
             holding = servos.controls(data, now.trims + 0 * shifts)
             self._set_earlier_controls(holding - self._fill_integrals(holding, data))
+        self._aims = batch.ctrl[:count].copy()
         return servos.positions(data)
 
     def advance(self, seconds: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Their `qpos`, their `qvel` and their servos' positions, so much later."""
         batch, count = self._batch, len(self._used)
-        batch.step(self._used, substeps(self._servos.scene, seconds))
+        steps = substeps(self._servos.scene, seconds)
+        if self._controller is None:
+            batch.step(self._used, steps)
+        else:
+            ctrl, qpos, qvel = batch.ctrl[:count], batch.qpos[:count], batch.qvel[:count]
+            for _ in range(steps):
+                ctrl[:] = self._controller(self._aims, qpos, qvel)
+                batch.step(self._used)
         positions = self._servos.positions(self._data())
         return batch.qpos[:count].copy(), batch.qvel[:count].copy(), positions
 
@@ -159,7 +168,8 @@ def _mjx_mover(servos: Servos, seconds: float, checks: int) -> Move:
     from cmax_domains._physics import Motion, mjx, simulator
 
     model, data = mjx.put_model(servos.scene), mjx.make_data(servos.scene)
-    simulate = simulator(servos.scene, substeps(servos.scene, seconds))
+    feedback = servos.feedback.controller(servos.scene) if servos.feedback else None
+    simulate = simulator(servos.scene, substeps(servos.scene, seconds), feedback)
 
     def read(qpos: jax.Array, qvel: jax.Array) -> Any:
         now = data.replace(qpos=qpos, qvel=qvel)

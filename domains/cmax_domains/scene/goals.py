@@ -8,6 +8,7 @@ import numpy as np
 from cmax_domains._robots import solids
 from cmax_domains._robots.meshes import hull
 from cmax_domains.scene import loads, reach
+from cmax_domains.scene.feedback import strengths
 from cmax_domains.scene.servos import Servos
 from cmax_domains.scene.sizes import Sizes, is_fixed, is_solid
 
@@ -123,9 +124,8 @@ def _give(servos: Servos, sizes: Sizes, unit: float, compliance: float) -> float
     """How far the strongest servo can press into a constraint along which a move is `unit` long."""
     scene, numbers = servos.scene, servos.numbers
     levers = np.abs(sizes.strides * servos.gears)
-    strongest = np.abs(scene.actuator_forcerange[numbers]).max(axis=1)
-    strongest = np.where(scene.actuator_forcelimited[numbers], strongest, np.inf)
-    by_stride = -scene.actuator_biasprm[numbers, 1] * levers**2 / unit * compliance
+    strongest = strengths(scene)[numbers]
+    by_stride = -servos.springs[1] * levers**2 / unit * compliance
     # A constraint that yields much of a stride passes for a load, and is pushed through.
     by_stride[by_stride > loads.LEAST_RESPONSE * unit] = np.inf
     depths = np.minimum(by_stride, strongest * levers / unit * compliance)

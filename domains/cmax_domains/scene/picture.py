@@ -31,7 +31,7 @@ def draw(
     known = _shapes(model, sizes.start, moving=False)
     fixed = _shapes(world, sizes.start, moving=False)
     unseen = [shape for shape in fixed if not any(np.array_equal(shape, other) for other in known)]
-    seen = np.vstack([*paths, trial.goal, *first, *last])
+    seen = np.vstack([*paths, trial.goal[:3], *first, *last])
     if flat:
         middle, half = (seen.min(axis=0) + seen.max(axis=0)) / 2, 0.7 * np.ptp(seen, axis=0).max()
         low, high = middle - half, middle + half
@@ -74,6 +74,10 @@ def draw(
     label = "pusher" if sizes.pusher else "body"
     _drawing.draw_route(axes, paths[-1][:, :shown], plans, np.asarray(moves.wrong), label)
     _drawing.mark_goal(axes, trial.goal[:shown])
+    if sizes.yaw:
+        arrow = np.outer([0, 1], [np.cos(trial.goal[3]), np.sin(trial.goal[3]), 0])
+        ends = trial.goal[:3] + max(sizes.target.outer, sizes.travel) * arrow
+        axes.plot(*ends[:, :shown].T, color=_drawing.GOAL, label="the goal's yaw")
     _drawing.add_legend(axes)
 
 

@@ -40,7 +40,7 @@ def locator(
             )
         return at
 
-    return locate
+    return jax.jit(locate)  # a planner asks in dozens of places, and this traces it once
 
 
 def _turned(quaternion: jax.Array, vector: jax.Array) -> jax.Array:

@@ -133,7 +133,7 @@ def by_cells(problem: Problem, cell: float, repeat_charge: float) -> dict[str, A
     """The values and the repeat charge, which share their cells."""
 
     def cell_of(state: jax.Array) -> jax.Array:
-        return jnp.round(problem.bodies(state) / cell)
+        return jnp.round(problem.marks(state) / cell)
 
     return {
         "values": cx.CellValues(cell=cell_of, capacity=_CELLS),

@@ -5,6 +5,7 @@ MuJoCo numbers actuators, their controls and their outputs (lengths and forces) 
 """
 
 import dataclasses
+from functools import cached_property
 from typing import Any
 
 import mujoco
@@ -12,6 +13,8 @@ import numpy as np
 from scipy.spatial.transform import Rotation
 
 from cmax_domains._robots.description import HINGE, SLIDE
+from cmax_domains.scene.feedback import Feedback, biases, lacks_servo, moments
+from cmax_domains.scene.wheels import Base
 
 _FIXED, _PID, _SO3 = (int(getattr(mujoco.mjtGain, f"mjGAIN_{n}")) for n in ("FIXED", "PID", "SO3"))
 _SPRINGS = [int(mujoco.mjtBias.mjBIAS_AFFINE), int(mujoco.mjtBias.mjBIAS_SO3)]
@@ -22,15 +25,17 @@ _FOLLOWING = [int(mujoco.mjtDyn.mjDYN_NONE), int(mujoco.mjtDyn.mjDYN_PID), *_FIL
 
 @dataclasses.dataclass(frozen=True, eq=False)
 class Servos:
-    """The outputs of the actuators that take a position as their target."""
+    """The outputs of the actuators that take a position as their target, or that we give one."""
 
     scene: mujoco.MjModel
     numbers: np.ndarray  # each one's actuator
     parts: np.ndarray  # which output of that actuator it is
+    feedback: Feedback | None = None  # for the motors and velocity actuators among them
+    base: Base | None = None
 
     @staticmethod
-    def of(scene: mujoco.MjModel, flag: str) -> "Servos":
-        """Those of the scene that `flag` names."""
+    def of(scene: mujoco.MjModel, motors: bool) -> "Servos":
+        """There may be none. With `motors`, they need a `feedback` before they can move."""
         kinds = scene.actuator_gaintype
         servo = np.isin(kinds, (_FIXED, _SO3)) & (scene.actuator_gainprm[:, 0] > 0)
         servo |= (kinds == _PID) & (
@@ -38,12 +43,37 @@ class Servos:
         )
         servo &= np.isin(scene.actuator_biastype, _SPRINGS) & (scene.actuator_biasprm[:, 1] < 0)
         servo &= np.isin(scene.actuator_dyntype, _FOLLOWING)
+        servo |= motors & lacks_servo(scene)
         found = [(n, k) for n in np.flatnonzero(servo) for k in range(scene.actuator_outnum[n])]
-        if not found:
-            raise ValueError(
-                f"{flag} has no position actuator: add a <position> for each joint that is to move"
-            )
-        return Servos(scene, *np.array(found).T)
+        numbers, parts = np.array(found, int).reshape(-1, 2).T
+        return Servos(scene, numbers, parts)
+
+    @property
+    def ours(self) -> np.ndarray:
+        """Whether each is a motor or a velocity actuator."""
+        return lacks_servo(self.scene)[self.numbers]
+
+    @property
+    def rolling(self) -> np.ndarray:
+        """Whether each drives the wheels of the base."""
+        dofs = self.scene.jnt_dofadr[self.base.wheels] if self.base else []
+        return moments(self.scene)[self.numbers][:, dofs].any(axis=1)
+
+    @property
+    def motions(self) -> np.ndarray:
+        """`[motions, servos]`: one servo each, but wheels go together, to drive and to turn."""
+        alone = np.eye(len(self.numbers))[~self.rolling]
+        if self.base is None:
+            return alone
+        together = self.base.motions @ moments(self.scene)[self.numbers].T / self.gears
+        return np.vstack([alone, together])
+
+    @cached_property
+    def springs(self) -> np.ndarray:
+        """`[2, servos]`: the force at no control, and that for a unit of length."""
+        offset, slope, _ = biases(self.scene)[self.numbers].T
+        added = self.feedback.stiffness[self.numbers] * self.gains if self.feedback else 0
+        return np.array([offset, slope - added])
 
     @property
     def outputs(self) -> np.ndarray:
@@ -87,8 +117,9 @@ class Servos:
     def ranges(self) -> np.ndarray:
         """`[servos, 2]`: the lowest and the highest position that each can be sent to."""
         scene = self.scene
-        offset, slope = scene.actuator_biasprm[self.numbers, :2].T
-        limited = scene.actuator_ctrllimited[self.inputs].astype(bool) & ~self._by_quaternion
+        offset, slope = self.springs
+        limited = scene.actuator_ctrllimited[self.inputs].astype(bool)
+        limited &= ~self._by_quaternion & ~self.ours
         controls = np.where(limited, scene.actuator_ctrlrange[self.inputs].T, [[-np.inf], [np.inf]])
         return np.sort(-(self.gains * controls + offset) / (slope * self.gears), axis=0).T
 
@@ -146,10 +177,11 @@ class Servos:
 
         A servo on a joint sags under that joint's load, and its target makes up for that. Any other
         load needs a trim among the shifts. Works on NumPy's arrays and on JAX's.
+        A `feedback` has yet to be applied to the result.
         """
         scene, dofs = self.scene, self.scene.jnt_dofadr[self.joints]
         forces = self.joint_loads(data)[..., dofs] * ((self.joints >= 0) / self.gears)
-        offset, slope = scene.actuator_biasprm[self.numbers, :2].T
+        offset, slope = self.springs
         wanted = data.actuator_length[..., self.outputs] + shifts * self.gears
         own = (forces - offset - slope * wanted) / self.gains
         owners = np.repeat(np.arange(scene.nactuator), scene.actuator_ctrlnum)

@@ -1,9 +1,12 @@
 """Measures a scene: what moves the body, how large things are, and how far and long a move is."""
 
 import dataclasses
-from functools import partial
+from collections.abc import Callable
+from functools import cached_property, partial
 from typing import NamedTuple
 
+import jax
+import jax.numpy as jnp
 import mujoco
 import numpy as np
 
@@ -13,11 +16,18 @@ from cmax_domains._robots.description import BALL, FREE, HINGE, SLIDE
 from cmax_domains._robots.solids import polytope
 from cmax_domains.scene.engines import Moving, Native
 from cmax_domains.scene.files import first_pose
+from cmax_domains.scene.points import locator
 from cmax_domains.scene.servos import Servos
 
 _LARGEST_TURN, _LONGEST_MOVE, _TICK = 0.3, 3.0, 0.02
 _SETTLED = 0.03  # in strides, from where a servo is at the end of the longest move
+_TURN_PER_TOLERANCE = 1.25  # under 2, so that no move steps over the yaws that count
+_LEVEL = 0.1  # the shortest that an axis may look from above, for it to have a yaw
 _LATE = 0.8  # a servo that settles only after this share of the longest move was still moving
+
+
+class Unmoved(ValueError):
+    """The servos that were tried do not move the body."""
 
 
 class Point(NamedTuple):
@@ -39,6 +49,39 @@ class Point(NamedTuple):
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
+class Heading:
+    """Where an axis of a body points, seen from above."""
+
+    scene: mujoco.MjModel
+    body: int
+    axis: np.ndarray
+    turn: float = 0.0  # about how far a move turns it
+
+    def at(self, poses: np.ndarray) -> np.ndarray:
+        """`[n, nq] -> [n]`, as complex numbers whose angles are the yaws."""
+        tail, tip = (Point(self.scene, self.body, k * self.axis, 0, 0).at(poses) for k in (0, 1))
+        return (tip - tail) @ [1, 1j, 0]
+
+    @cached_property
+    def facing(self) -> Callable[[jax.Array], jax.Array]:
+        """`(qpos) -> [3]`, the same as a level unit vector in JAX."""
+        tail, tip = (locator(self.scene, self.body, k * self.axis) for k in (0, 1))
+
+        def facing(qpos: jax.Array) -> jax.Array:
+            level = (tip(qpos) - tail(qpos)).at[2].set(0)
+            return level / jnp.maximum(jnp.linalg.norm(level), 1e-9)
+
+        return jax.jit(facing)
+
+    def tried(self, poses: np.ndarray) -> "Heading":
+        """With the largest turn from the first pose to another."""
+        first, *others = self.at(poses)
+        return dataclasses.replace(
+            self, turn=rounded(np.nan_to_num(np.abs(np.angle(others / first))).max())
+        )
+
+
+@dataclasses.dataclass(frozen=True, eq=False)
 class Sizes:
     """All that the settings follow from."""
 
@@ -48,12 +91,16 @@ class Sizes:
     target: Point
     pusher: Point | None  # None if the servos carry the target
     travel: float  # how far a move takes the robot
-    strides: np.ndarray  # [servos]
+    strides: np.ndarray  # [servos]: the most that a move shifts each
+    steps: np.ndarray  # [motions]: how much of each a move makes
     units: np.ndarray  # [nq]: the change of each that amounts to `travel`
     seconds: float
     tolerance: float
     spread: np.ndarray  # [3]: how far apart the ends of the first moves are
     unsettled: np.ndarray  # [servos]: whether each still moves after the longest move
+    yaw: Heading | None  # the body's, if the goal has one
+    yaw_tolerance: float | None
+    ahead: Heading | None  # that of a base on wheels
 
     @staticmethod
     def of(
@@ -64,6 +111,7 @@ class Sizes:
         tolerance: float | None,
         stride: float | None,
         trims: np.ndarray | None = None,
+        yaw_tolerance: float | None = None,
     ) -> "Sizes":
         """Tries each servo in the model, with the trims that hold its start unless given others."""
         scene, native, count = servos.scene, Native(servos), len(servos.numbers)
@@ -83,25 +131,41 @@ class Sizes:
             np.clip(1.6 * target.inner if pusher else target.inner, distance / 24, distance / 6)
         )
         travel = min(travel, tolerance or travel)
+        most_turn = min(_LARGEST_TURN, _TURN_PER_TOLERANCE * (yaw_tolerance or np.inf))
+        if pusher and yaw_tolerance:
+            travel = min(travel, most_turn * target.outer)
 
-        try_strides = partial(_Tried.of, native, Moving(resting, 0, trims), pusher or target)
-        most = _largest_strides(servos)
-        strides = (
-            np.full(count, stride)
-            if stride
-            else np.minimum(most, np.where(servos.turns, 0.1, travel))
+        try_steps = partial(
+            _Tried.of, native, Moving(resting, 0, trims), pusher or target, servos.motions
         )
+        most, turns = _largest_steps(servos, _LARGEST_TURN if pusher else most_turn)
+        steps = np.minimum(most, np.where(turns, 0.1, travel))
         if stride is None:
-            strides = np.minimum(
-                most, strides * travel / np.maximum(try_strides(strides).moved, 1e-9)
-            )
-            strides = np.array([rounded(min(each, 100 * travel + 1)) for each in strides])
-        tried = try_strides(strides)
+            steps = np.minimum(most, steps * travel / np.maximum(try_steps(steps).moved, 1e-9))
+            steps = np.array([rounded(min(each, 100 * travel + 1)) for each in steps])
+        else:
+            steps = np.append(np.full(len(steps) - 1, stride), most[-1] if servos.base else stride)
+        tried, strides = try_steps(steps), np.abs(steps[:, None] * servos.motions).max(axis=0)
         if tried.moved.max() < 1e-3 * travel:
-            raise ValueError(
-                "body is moved by no position actuator, nor by anything that they move"
+            raise Unmoved("body is moved by no servo, nor by anything that a servo moves")
+        travel, yaw, ahead = rounded(tried.moved.max()), None, None
+        if servos.base:
+            ahead = Heading(scene, servos.base.body, servos.base.forward).tried(tried.poses)
+        if yaw_tolerance:
+            yaw = Heading(scene, body, np.eye(3)[0])
+            if abs(yaw.at(resting[None])[0]) < _LEVEL:
+                raise ValueError(
+                    "yaw is the direction of the body's x axis, which points up or down"
+                )
+            yaw = (
+                dataclasses.replace(yaw, turn=travel / target.outer)
+                if pusher
+                else yaw.tried(tried.poses)
             )
-        travel = rounded(tried.moved.max())
+        if any(heading and heading.turn < 1e-3 for heading in (yaw, ahead)):
+            raise ValueError("no move turns the body, so it cannot steer or be given a --yaw")
+        finest = min((heading.turn for heading in (yaw, ahead) if heading), default=1.0)
+        radii = _radii(resting, pusher or target, target.outer)
         return Sizes(
             start=start,
             trims=trims,
@@ -110,30 +174,39 @@ class Sizes:
             pusher=pusher,
             travel=travel,
             strides=strides,
-            units=_units(servos, strides, travel, _radii(resting, pusher or target, target.outer)),
+            steps=steps,
+            units=_units(servos, strides, travel, np.maximum(radii, travel / finest)),
             seconds=rounded(tried.seconds),
             tolerance=tolerance or rounded(travel * (1.25 if pusher else 1)),
             spread=tried.spread,
             unsettled=tried.unsettled,
+            yaw=yaw,
+            yaw_tolerance=yaw_tolerance,
+            ahead=ahead,
         )
 
 
 class _Tried(NamedTuple):
-    """What came of sending each servo one stride down, and one up."""
+    """What came of making each motion one step backwards, and one forwards."""
 
-    moved: np.ndarray  # [servos]: how far that takes the robot
+    moved: np.ndarray  # [motions]: how far that takes the robot
     seconds: float  # how long the slowest needs
     spread: np.ndarray
     unsettled: np.ndarray
+    poses: np.ndarray  # the start, and then the ends
 
     @staticmethod
-    def of(native: Native, rest: Moving, point: Point, strides: np.ndarray) -> "_Tried":
-        native.begin(rest, np.kron(np.diag(strides), [[-1], [1]]))
+    def of(
+        native: Native, rest: Moving, point: Point, motions: np.ndarray, steps: np.ndarray
+    ) -> "_Tried":
+        shifts = np.kron(steps[:, None] * motions, [[-1], [1]])
+        native.begin(rest, shifts)
+        strides = shifts.max(axis=0)
         ticks = [native.advance(_TICK) for _ in range(round(_LONGEST_MOVE / _TICK))]
         left = np.abs(np.array([tick[2] for tick in ticks]) - ticks[-1][2]) / strides
         late = (np.arange(1, len(ticks) + 1)[:, None, None] * (left > _SETTLED)).max(axis=0)
-        late = late.reshape(len(strides), 2, -1)  # the servo that is sent, its way, any servo
-        ends = point.at(np.vstack([rest.qpos, ticks[-1][0]]))
+        late = late.reshape(len(steps), 2, -1)  # the motion, its way, any servo
+        ends = point.at(poses := np.vstack([rest.qpos, ticks[-1][0]]))
         moved = np.linalg.norm(ends[1:] - ends[0], axis=1).reshape(-1, 2).max(axis=1)
         # The quicker way counts, since a servo that shoves something along may never settle.
         slowest = late.max(axis=2).min(axis=1).max()
@@ -141,7 +214,9 @@ class _Tried(NamedTuple):
             moved=np.nan_to_num(moved),
             seconds=max(_TICK, point.scene.opt.timestep) * (slowest + 2),
             spread=np.nan_to_num(np.ptp(ends, axis=0)),
-            unsettled=(late.min(axis=1).max(axis=0) > _LATE * len(ticks)) | np.isnan(moved),
+            unsettled=(late.min(axis=1).max(axis=0) > _LATE * len(ticks))
+            | motions[np.isnan(moved)].any(axis=0),
+            poses=poses,
         )
 
 
@@ -204,13 +279,17 @@ def _pusher(servos: Servos, qpos: np.ndarray, body: int, target: np.ndarray) -> 
     return _point(scene, qpos, int(scene.geom_bodyid[geom]), scene.geom_pos[geom], geom)
 
 
-def _largest_strides(servos: Servos) -> np.ndarray:
+def _largest_steps(servos: Servos, turn: float) -> tuple[np.ndarray, np.ndarray]:
+    """For each motion, its largest step, and whether that is an angle."""
     scene, spans = servos.scene, np.ptp(servos.ranges, axis=1)
     limited = (servos.joints >= 0) & scene.jnt_limited[servos.joints].astype(bool)
     spans = np.minimum(
         spans, np.where(limited, np.ptp(scene.jnt_range[servos.joints], axis=1), np.inf)
     )
-    return np.minimum(spans / 4, np.where(servos.turns, _LARGEST_TURN, np.inf))
+    spans, turns = spans[~servos.rolling], servos.turns[~servos.rolling]
+    if servos.base:
+        spans, turns = np.append(spans, [np.inf, np.inf]), np.append(turns, [False, True])
+    return np.minimum(spans / 4, np.where(turns, turn, np.inf)), turns
 
 
 def _radii(qpos: np.ndarray, point: Point, least: float) -> np.ndarray:

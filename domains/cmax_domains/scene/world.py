@@ -1,6 +1,7 @@
 """The world of a scene: where a trial starts, what a move really does, and what is reported."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax
@@ -74,13 +75,10 @@ class Truth:
             self.noise / sizes.travel * _level(self.scene) * sizes.units
         )
         # A trial ends on a reading, so noise alone must not put the body at the goal.
-        flattering = self._arrived(reading) & ~self._arrived(qpos)
+        arrived = partial(self.problem.is_within, jnp.asarray(self.goal, float))
+        flattering = arrived(reading) & ~arrived(qpos)
         world = World(qpos, qvel, jax.random.key_data(key), trims)
         return world, jnp.where(flattering, qpos, reading)
-
-    def _arrived(self, qpos: jax.Array) -> jax.Array:
-        away = jnp.linalg.norm(self.problem.bodies(qpos)[0] - self.goal)
-        return away <= self.problem.sizes.tolerance
 
 
 def _level(scene: mujoco.MjModel) -> np.ndarray:
