@@ -40,7 +40,7 @@ def locator(
             )
         return at
 
-    return jax.jit(locate)  # a planner asks in dozens of places, and this traces it once
+    return locate
 
 
 def _turned(quaternion: jax.Array, vector: jax.Array) -> jax.Array:

@@ -2,7 +2,6 @@
 
 import dataclasses
 from collections.abc import Callable
-from functools import cached_property
 
 import jax
 import jax.numpy as jnp
@@ -44,12 +43,10 @@ class Problem:
 
     def bodies(self, state: jax.Array) -> jax.Array:
         """`[1 or 2, 3]`: the body, and its pusher if it has one."""
-        return jnp.stack([locate(state) for locate in self._locators])
-
-    @cached_property
-    def _locators(self) -> list[Callable[[jax.Array], jax.Array]]:
         points = filter(None, (self.sizes.target, self.sizes.pusher))
-        return [locator(point.scene, point.body, point.offset) for point in points]
+        return jnp.stack(
+            [locator(point.scene, point.body, point.offset)(state) for point in points]
+        )
 
     def marks(self, state: jax.Array) -> jax.Array:
         """The bodies, and for each heading a point that a turn takes as far as a move goes."""
