@@ -97,7 +97,7 @@ TASKS = {
 }
 
 
-def measure(names: tuple[str, ...] = tuple(TASKS), seeds: int = 20, first_seed: int = 1000) -> None:
+def measure(names: tuple[str, ...] = tuple(TASKS), seeds: int = 10, first_seed: int = 1000) -> None:
     """Prints each trial, with the errors that MuJoCo finds in its last state, and then a summary.
 
     Args:

@@ -222,7 +222,7 @@ def test_a_start_inside_the_hull_of_a_mesh_is_explained(tmp_path):
     held = cart(bowl.format(0), MESH).replace(
         'type="slide" axis', 'frictionloss="1e9" type="slide" axis'
     )
-    with pytest.raises(ValueError, match=r"moved by no position actuator.*'bowl'.*convex hull"):
+    with pytest.raises(ValueError, match=r"moved by no servo.*'bowl'.*convex hull"):
         build(tmp_path, held.replace('kp="400"', 'kp="0.001"'))
 
 
