@@ -218,7 +218,9 @@ def cluster() -> None:
     """Two Dask workers, beside one process."""
     apart = "unshare", "--map-root-user", "--net", "sh", "-c", 'ip link set lo up && exec "$@"', "-"
     script = Path(__file__).with_name("on_dask.py")
-    subprocess.run([*apart, sys.executable, script], env=against_release.environment(ROOT), check=True)
+    subprocess.run(
+        [*apart, sys.executable, script], env=against_release.environment(ROOT), check=True
+    )
 
 
 if __name__ == "__main__":
