@@ -2,6 +2,8 @@ PYTHON ?= python3
 VENV ?= .venv
 # Further requirements, such as a release of JAX.
 PINS ?=
+# Folders or files of slow tests, in place of all.
+ONLY ?=
 BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
@@ -24,7 +26,7 @@ test: $(INSTALLED)
 	$(PYTEST) -m 'not slow'
 
 test-slow: $(INSTALLED)
-	$(PYTEST) -m slow
+	$(PYTEST) -m slow $(ONLY)
 
 test-all: test test-slow examples gpu-check robots hardware viewer
 	CMAX_TEST_CASES=2000 $(PYTEST) tests/arrays/test_random_models.py
