@@ -28,7 +28,7 @@ from cmax_jax._experiments.sharded import ShardedRunner
 LANES = 8192
 MOST_WAITS = 100
 """In a round of a default preset."""
-_UNASKED = {"waiting loops": 3, "round waits": 0, "start waits": 0}
+_UNASKED: dict[str, float] = {"waiting loops": 3, "round waits": 0, "start waits": 0}
 LIMITS: dict[str, dict[str, float]] = {
     "icy-grid:tuned": _UNASKED,
     "icy-grid:paper": _UNASKED,

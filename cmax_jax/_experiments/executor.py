@@ -124,7 +124,7 @@ class Executor:
         """That of the program for one trial, which no number of seeds, lanes or devices changes."""
         if is_bundled(run.domain_name):  # its arguments and files say all about it
             return None
-        sizes = self.machine.sizes() | {"num_seeds": 1, "lanes": 1, "devices": 1}
+        sizes: dict[str, Any] = self.machine.sizes() | {"num_seeds": 1, "lanes": 1, "devices": 1}
         return ShardedRunner(
             run.domain, run.recipe(), max_steps=run.max_steps, repeats=run.repeats, **sizes
         ).digest()

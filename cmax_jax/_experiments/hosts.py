@@ -16,7 +16,7 @@ from cmax_jax._experiments.worker import Prepared
 
 JOIN_SECONDS = 300.0
 _CONNECT_SECONDS = 30.0
-_NO_DASHBOARD = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
+_NO_DASHBOARD: dict[str, Any] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 
 
 class Served(Exception):
@@ -51,7 +51,11 @@ def started(machine: Machine) -> Iterator[Any]:
     Prepared.own_machine = machine
     name, _, port = (machine.coordinator or "").rpartition(":")
     scheme = "tls" if distributed.Security().require_encryption else "tcp"
-    options = {"name": f"host {machine.host}", "memory_limit": 0}
+    options = {
+        "name": f"host {machine.host}",
+        "nthreads": cores(),
+        "memory_limit": 0,
+    } | _NO_DASHBOARD
     if machine.host:
         asyncio.run(_serve(f"{scheme}://{name}:{port}", options))
         raise ClusterFailed(_Told.failure) if _Told.failure else Served
@@ -64,9 +68,8 @@ def started(machine: Machine) -> Iterator[Any]:
 async def _serve(scheduler: str, options: dict[str, Any]) -> None:
     from distributed import Worker
 
-    patience = {"death_timeout": JOIN_SECONDS, "nthreads": cores()}
     try:
-        worker = await Worker(scheduler, **options, **patience, **_NO_DASHBOARD)
+        worker = await Worker(scheduler, death_timeout=JOIN_SECONDS, **options)
     except (OSError, RuntimeError, ValueError) as error:
         cause = error.__cause__ or error
         raise ClusterFailed(f"could not join host 0 at {scheduler}: {cause}") from error
@@ -82,7 +85,7 @@ def _hosting(place: dict[str, Any], port: int, options: dict[str, Any]) -> Itera
     try:
         cluster = SpecCluster(
             scheduler={"cls": Scheduler, "options": place | {"port": port}},
-            workers={0: {"cls": Worker, "options": place | options | {"nthreads": cores()}}},
+            workers={0: {"cls": Worker, "options": place | options}},
             silence_logs=logging.CRITICAL,
         )
     except (OSError, RuntimeError) as error:
