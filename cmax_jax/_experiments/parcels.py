@@ -97,7 +97,7 @@ def _can_be_imported(thing: Any) -> bool:
 
 def _is_the_users(module: ModuleType | None) -> bool:
     facts = getattr(module, "__dict__", {})
-    name, file = facts.get("__name__"), facts.get("__file__")
+    name, file = str(facts.get("__name__")), facts.get("__file__")
     if not (isinstance(file, str) and file.endswith(".py") and sys.modules.get(name) is module):
         return False
     installed = {"site-packages", "dist-packages"} & {*Path(file).parts}
