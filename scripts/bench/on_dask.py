@@ -14,7 +14,7 @@ from pathlib import Path
 _ADDRESS = "127.0.0.1:7341"
 _LOCAL = "--host 127.0.0.1 --no-dashboard --dashboard-address 127.0.0.1:0"
 _RUN = "cmax_jax run icy-grid --preset paper --ice 0.8 --seeds"
-_SEEDS, _TURNS = 50_000, 2
+_SEEDS, _TURNS = 45_000, 2
 
 
 def seconds(seeds: int, flags: str) -> tuple[float, bytes]:

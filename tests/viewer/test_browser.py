@@ -1,6 +1,7 @@
 """`make viewer` runs these with real Chromium, in a network that has only loopback."""
 
 import contextlib
+import functools
 import io
 import json
 import os
@@ -50,7 +51,11 @@ def cmax(*words):
 def serving(*words):
     """The process, and the address that it printed."""
     command = [*CMAX, *map(str, words)]
-    with subprocess.Popen(command, stderr=subprocess.PIPE, text=True, cwd=ROOT) as process:
+    # A shell's background job ignores SIGINT, and would pass that on.
+    heed = functools.partial(signal.signal, signal.SIGINT, signal.SIG_DFL)
+    with subprocess.Popen(
+        command, stderr=subprocess.PIPE, text=True, cwd=ROOT, preexec_fn=heed
+    ) as process:
         try:
             said = (re.search(r"The viewer is at (\S+)", line) for line in process.stderr)
             yield process, next(filter(None, said))[1]
@@ -149,7 +154,7 @@ def test_the_served_page_follows_its_slider_and_only_this_machine_can_reach_it(r
         picture(page, unlike=whole)
         assert all(url.startswith((address, "data:", "blob:")) for url in page.asked)
         process.send_signal(signal.SIGINT)
-        assert process.wait() == 0
+        assert process.wait(PATIENCE) == 0
 
 
 def test_the_offline_page_of_a_replayed_seed_follows_its_slider(room, page, tmp_path):
