@@ -56,6 +56,7 @@ def test_a_move_gets_dearer_with_each_failure_and_is_forgiven_when_it_works():
     assert agent.act(agent.observe(forgiven, 0, 0, 0)[0], 0)[2].value == 1 + 9
 
 
+@pytest.mark.slow
 def test_a_small_grid_is_crossed_although_one_move_in_five_slips():
     def make_trial(seed):
         walls = jnp.zeros((12, 12), bool).at[6].set(jnp.arange(12) != seed % 12)
@@ -71,6 +72,7 @@ def test_a_small_grid_is_crossed_although_one_move_in_five_slips():
     assert (plain.status == cx.Status.GOAL).mean() < 0.9
 
 
+@pytest.mark.slow
 def test_retrying_costs_little_where_failures_are_real():
     domain = icy_grid.domain(ice=0.7, size=30)
     trials = jax.vmap(domain.make_trial)(SEEDS)
@@ -98,6 +100,7 @@ def two_rooms(folder, known, sealed=False):
     return maps.domain(path, known=known, start=(3, 3), goal=(22, 3))
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("known", [False, True])
 def test_the_map_agent_passes_a_door_that_refuses_and_bears_slips(known, tmp_path):
     domain = two_rooms(tmp_path, known)

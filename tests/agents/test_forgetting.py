@@ -43,6 +43,7 @@ def test_a_region_or_what_is_old_is_forgotten_and_the_rest_is_kept(name):
     assert agent.act(agent.forget(memory, older_than=3), BUMPS[0])[0] == 0
 
 
+@pytest.mark.slow
 def test_after_forgetting_a_wall_that_is_gone_the_robot_goes_straight():
     agent = cx.cmax(MODEL, 36, capacity=64, keep_plan=True)
     memory = cx.rollout(agent, rooms.world_step, TRIAL, keep_memory=True).memory

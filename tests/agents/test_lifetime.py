@@ -87,6 +87,7 @@ def test_cmaxpp_plans_through_what_it_saw_when_its_q_values_are_gone():
     assert (action, info.value) == (2, 3)
 
 
+@pytest.mark.slow
 def test_a_rollout_continues_from_a_memory_and_retargets_it_only_for_another_task():
     def run(memory, **changes):
         return cx.rollout(PLAIN, rooms.world_step, TRIAL._replace(**changes), memory=memory)

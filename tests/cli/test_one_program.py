@@ -62,6 +62,7 @@ def corridor_to(*goals):
     return dataclasses.replace(CORRIDOR, make_trial=instances)
 
 
+@pytest.mark.slow
 def test_other_instances_reuse_the_program_and_give_their_own_results():
     compiled, steps, digests = [], [], set()
     for goals in ((5, 7, 1), (9, 4, 3)):

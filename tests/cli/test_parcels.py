@@ -44,6 +44,7 @@ def test_what_cannot_travel_is_named():
         parcels.packed(lambda: lock)
 
 
+@pytest.mark.slow
 def test_run_trials_gives_a_row_for_each_seed_and_continues_a_folder(tmp_path):
     first = cx.run_trials(CORRIDOR, 1, max_steps=7, out=tmp_path)
     both = cx.run_trials(CORRIDOR, 2, max_steps=7, out=tmp_path)

@@ -21,6 +21,7 @@ def contents(folder):
     return {str(p.relative_to(folder)): p.read_bytes() for p in folder.rglob("*") if p.is_file()}
 
 
+@pytest.mark.slow
 def test_a_run_reports_stores_and_continues(cmax_command, tmp_path):
     code, out, _ = cmax_command(*SMALL, "--first-seed", 7, "--json", "--out", tmp_path)
     report = json.loads(out)

@@ -163,6 +163,7 @@ def test_generated_tables_start_free_and_block_the_straight_way():
     assert (trials.world.noise > 0).sum() == trials.world.layout.disc.sum() == 20
 
 
+@pytest.mark.slow
 def test_the_true_model_of_a_table_is_its_world():
     domain, random = task.domain(tables="mixed", known=True), np.random.default_rng(0)
     trials = jax.vmap(domain.make_trial)(jnp.arange(600))

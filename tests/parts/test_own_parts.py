@@ -82,6 +82,7 @@ def test_own_parts_run_in_batch_as_the_oracle_does_and_survive_saving(tmp_path):
         cx.load_memory(tmp_path / "m", agent(incorrect=MoveList(9)), blank)
 
 
+@pytest.mark.slow
 def test_an_own_set_serves_cmaxpp_as_the_exact_one_does():
     own, exact = (
         graphs.run_batch(cx.cmaxpp(graphs.model(), 3, incorrect=incorrect), CASES, 30, repeats=3)

@@ -54,6 +54,7 @@ def world_step(force, state, action):
     return force, state + ~blocked * (1 + action), False, {"force": blocked * force}
 
 
+@pytest.mark.slow
 def test_a_simulated_contact_is_learnt_and_is_shown_again_after_forgetting_other_moves():
     trials = jax.vmap(lambda force: cx.Trial(KEY, 0, 7, world=force))(jnp.array([1.5, 4.0]))
     memories = cx.rollout_batch(AGENT, world_step, trials, keep_memory=True).memory

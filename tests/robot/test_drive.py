@@ -121,6 +121,7 @@ serve(Follower)
         assert (report.steps, robot.observe()["x"]) == ((4, 4) if limit > 0 else (0, 0))
 
 
+@pytest.mark.slow
 def test_old_wrong_moves_are_forgotten_on_request(tmp_path, cmax_command):
     def drive(*flags):
         robot = "--adapter", "tests.robot.test_real_time:Walled", "--goal", "[4, 0]"
