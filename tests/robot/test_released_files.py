@@ -17,7 +17,7 @@ import cmax_jax as cx
 from tests.fixtures import write
 
 OLD = Path(__file__).parents[1] / "fixtures" / "release-e159ed5"
-FACTS = {label: json.loads((OLD / f"{label}.json").read_text()) for label in write.DOMAINS}
+FACTS = {path.stem: json.loads(path.read_text()) for path in sorted(OLD.glob("*.json"))}
 QUICK = "icy-grid", "map"
 
 
