@@ -10,6 +10,7 @@ from cmax_jax._agents.policy import ActInfo, Context, Memory, ObserveInfo
 from cmax_jax._agents.protocols import Edges, Judge, Lesson, Rule, Targets, Values
 from cmax_jax._arrays.fuse.report import Kernel, kernels
 from cmax_jax._arrays.fuse.simulator import fuse
+from cmax_jax._arrays.names import saved_as
 from cmax_jax._compat.own_parts import Belief, IncorrectSet
 from cmax_jax._experiments.domain import Domain, Instances
 from cmax_jax._experiments.trials import run_trials
@@ -120,6 +121,7 @@ __all__ = [
     "rtaa",
     "run_trials",
     "save_memory",
+    "saved_as",
     "search",
     "tabulate",
 ]

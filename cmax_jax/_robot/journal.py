@@ -13,6 +13,7 @@ import numpy as np
 
 from cmax_jax._agents.agent import Agent
 from cmax_jax._agents.policy import Memory
+from cmax_jax._arrays.names import named
 from cmax_jax._robot.tick import Pending, compiled_tick, no_contact
 
 FORMAT = 1
@@ -41,8 +42,9 @@ def replayed(
     memory: Memory,
     pending: Pending,
     key: str | None,
+    lacking: set[str],
 ) -> tuple[Memory, Pending]:
-    """The checkpoint's memory and move, after the ticks that it lacks."""
+    """The checkpoint's memory and move, after the later ticks. Its file lacks the named arrays."""
     ticks = list(_ticks(path_of(checkpoint), about.get("run")))[int(about.get("ticks", 0)) :]
     if not ticks:
         return memory, pending
@@ -50,7 +52,12 @@ def replayed(
     tick = compiled_tick(agent, memory, pending, key)
     flags = *[np.False_] * 3, no_contact(agent)
     like, structure = jax.tree.flatten((pending, pending.state, flags))
+    # A line ends with its contact, which lacks the same fields as those in the file's history.
+    contact = named(flags[-1], "memory/history/moves/contact")
+    absent = [at for at, name in enumerate(contact, len(like) - len(contact)) if name in lacking]
     for numbers in ticks:
+        for at in absent:
+            numbers.insert(at, np.zeros_like(like[at]))
         leaves = [np.array(each, leaf.dtype) for each, leaf in zip(numbers, like, strict=True)]
         # The move that was sent counts, even if another machine would now choose otherwise.
         sent, state, flags = jax.tree.unflatten(structure, leaves)

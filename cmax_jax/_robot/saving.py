@@ -15,7 +15,7 @@ import safetensors.numpy
 from cmax_jax._agents.agent import Agent, core_of
 from cmax_jax._agents.policy import Memory
 from cmax_jax._arrays import checks, trees
-from cmax_jax._arrays.names import named
+from cmax_jax._arrays.names import added_later, named
 from cmax_jax._files import write_atomically
 from cmax_jax._robot import journal
 from cmax_jax._robot.settings import settings_of
@@ -67,8 +67,12 @@ def load(path: Path, agent: Agent, like: Memory, key: str | None = None) -> tupl
 
         blank = {k: _raw(v) for k, v in named(_blank(author, like), "memory").items()}
         stored = memories.arrays(stored, json.loads(about["agent"]), about["format"], blank)
+    lacking = added_later(form, "memory") - stored.keys()
+    for name, leaf in named(form, "memory").items():
+        if name in lacking:
+            stored[name] = np.zeros(_raw(leaf).shape, _raw(leaf).dtype)
     memory, pending = _assembled(path, stored, form, author)
-    memory, pending = journal.replayed(path, about, author, memory, pending, key)
+    memory, pending = journal.replayed(path, about, author, memory, pending, key, lacking)
     if author is not agent:
         from cmax_jax._compat import takeover
 

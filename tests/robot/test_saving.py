@@ -3,6 +3,7 @@ import functools
 import json
 import lzma
 from pathlib import Path
+from typing import NamedTuple
 
 import chex
 import jax
@@ -12,7 +13,9 @@ import safetensors.numpy
 
 import cmax_jax as cx
 from cmax_jax._arrays.names import SAVED_AS, named
+from cmax_jax._robot.checkpoint import Checkpoint
 from cmax_jax._robot.settings import settings_of
+from cmax_jax._robot.tick import Pending
 from tests.robot import corridor
 from tests.robot.corridor import MODEL
 
@@ -156,6 +159,41 @@ def test_a_guide_that_was_saved_with_another_shape_is_prepared_again(tmp_path):
     memory = cx.load_memory(tmp_path / "m", new, new.init(*TASK))
     assert new.is_wrong(memory, start).tolist() == [True, False, False, False]
     assert new.act(memory, start)[1].learnt.values.prepared.tolist() == [1, 1, 1]
+
+
+class Before(NamedTuple):
+    size: jax.Array
+
+
+@cx.saved_as("margins", "size", added=("margins",))
+class After(NamedTuple):
+    margins: jax.Array
+    renamed: jax.Array
+
+
+def test_a_field_that_was_added_later_loads_as_zeros_from_a_file_and_its_journal(tmp_path):
+    before, after = Before(jnp.float32(3)), After(jnp.ones(2, jnp.int8), jnp.float32(0))
+    old, new = (
+        cx.cmax(dataclasses.replace(MODEL, no_contact=record), 1, capacity=4)
+        for record in (before, after)
+    )
+    memory, start = old.init(*TASK, {"body": before}), TASK[1]
+    pending = Pending(start, jnp.int32(0), start + jnp.array([1.0, 0.0]))
+    killed = Checkpoint(tmp_path / "m", old, memory, pending)
+    killed.note(pending, start, (False, True, False, Before(7.0)), surprised=True)
+    like = jax.eval_shape(new.init, *TASK, {"body": after})
+    loaded = cx.load_memory(tmp_path / "m", new, like)
+    killed.close(memory, pending)
+    chex.assert_trees_all_equal_shapes_and_dtypes(loaded, like)
+    assert [leaf.tolist() for leaf in loaded.params["body"]] == [[0, 0], 3]
+    assert [leaf[0].tolist() for leaf in loaded.history.moves.contact] == [[0, 0], 7]
+
+
+def test_saved_as_refuses_names_that_do_not_fit():
+    with pytest.raises(ValueError, match="added must be a tuple of names among"):
+        cx.saved_as("size", added=("sise",))
+    with pytest.raises(ValueError, match="but Before has the fields"):
+        cx.saved_as("size", "margins")(Before)
 
 
 def test_the_names_of_format_3_do_not_change():
