@@ -76,8 +76,8 @@ class Agent:
         and saves compiling the model once more.
 
         `failed` says that the move ended the episode badly. It then counts as wrong, whatever
-        `next_state` is, and is never taken from that state again. `contact` is what the robot felt,
-        in the form of the model's `no_contact`.
+        `next_state` is, and is never taken from that state again. For a proposed move, that bans
+        its target. `contact` is what the robot felt, in the form of the model's `no_contact`.
         """
         count = self._core.model.num_actions
         if isinstance(action, int) and not -1 <= action < count:

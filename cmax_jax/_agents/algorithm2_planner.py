@@ -313,7 +313,7 @@ def _model_edges(told: Context, state: State, fixed: State) -> Edges:
     successors, costs = told.model.with_proposed(
         fixed, told.params, told.goal, state, told.findings.get("guide")
     )
-    costs = told.without_failures(state, costs)
+    costs = told.without_failures(state, costs, successors)
     return Edges(successors, costs, costs, jnp.zeros_like(costs))
 
 

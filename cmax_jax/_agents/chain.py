@@ -45,12 +45,15 @@ class Chain(Rule):
         }
 
     def revise(self, store: Stores, context: Context, state: State, edges: Edges) -> Edges:
-        """Each in turn."""
+        """Each in turn. An edge that one rule has led to the goal stays so."""
         for name, rule in self.links.items():
             revised = rule.revise(store[name], context, state, edges)
             checks.check_instance(label := f"{name}.revise's result", revised, Edges)
             like = edges._replace(to_goal=revised.to_goal)
-            edges = trees.conform(label, revised, like, "what it was given")
+            earlier, edges = edges.to_goal, trees.conform(label, revised, like, "what it was given")
+            if earlier is not None:
+                later = False if edges.to_goal is None else edges.to_goal
+                edges = edges._replace(to_goal=earlier | later)
         return edges
 
     def learn(self, store: Stores, context: Context, lesson: Lesson) -> tuple[Stores, Flag]:

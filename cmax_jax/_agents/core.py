@@ -22,6 +22,7 @@ class Core:
     def __init__(self, policy: Policy, capacity: int) -> None:
         self.policy, self.model, self._capacity = policy, policy.model, capacity
         self.predecessors: list[Callable[[], Any]] = []  # agents whose saved memories it takes over
+        self.fingerprint: dict[str, Any] = {}  # that of its domain, as JSON holds it
         # Jitted, so that each is traced once however many programs hold it.
         self.init = jax.jit(self._init)
         self.act = jax.jit(self._act)
@@ -57,13 +58,17 @@ class Core:
         finite = trees.is_finite(move)
         active = active & finite
         history, full, failed = memory.history, jnp.bool_(False), active & move.failed
+        proposed = move.action >= model.num_fixed if model.proposals else jnp.bool_(False)
         if history is not None:
-            history, full = history.with_failure(model, move, failed)
+            history, full = history.with_failure(model, move, failed & ~proposed)
         context = self._context(memory, 2, active)._replace(history=history)
         learnt, info = self.policy.observe(memory.learnt, context, move)
         wrong = info.wrong & active
         if history is not None:
             move = move._replace(predicted=info.predicted)
+            if model.proposals:  # only now is the target known
+                history, no_room = history.with_failed_target(model, move, failed & proposed)
+                full |= no_room
             forgiven = active & ~wrong if self.policy.forgives else False
             history = history.with_outcome(model, move, memory.steps, wrong, forgiven)
         status = first_status(

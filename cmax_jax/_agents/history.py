@@ -40,7 +40,7 @@ class Verdicts(NamedTuple):
 class History(NamedTuple):
     """Failures are never dropped. A full list of wrong moves drops its oldest, and says so."""
 
-    failures: Table  # bool[A] for each state
+    failures: Table  # bool[A] for each state, and a row for each proposed target that failed
     moves: Move  # [room]
     hashes: jax.Array  # int32[room]: of each one's state
     wrong: jax.Array  # bool[room]: under the present params
@@ -84,6 +84,19 @@ class History(NamedTuple):
         failures, full = self.failures.write(*trees.repeat(entry, 1))
         return self._replace(failures=failures), full
 
+    def has_failed_target(self, model: CheckedModel, state: State, target: State) -> jax.Array:
+        """Whether a proposed move from this very state to this very target has ended an episode."""
+        return self.failures.read(_pair_key(model, state, target))[-1]
+
+    def with_failed_target(
+        self, model: CheckedModel, move: Move, mask: jax.Array
+    ) -> tuple["History", jax.Array]:
+        """As `with_failure`, for a proposed move, whose number names no one move."""
+        last = jnp.arange(model.num_actions, dtype=jnp.int32) == model.num_actions - 1
+        entry = _pair_key(model, move.state, move.predicted), last, mask
+        failures, full = self.failures.write(*trees.repeat(entry, 1))
+        return self._replace(failures=failures), full
+
     def with_outcome(
         self, model: CheckedModel, move: Move, time: jax.Array, wrong: jax.Array, right: Flag
     ) -> "History":
@@ -94,6 +107,8 @@ class History(NamedTuple):
 
         def note(old: History) -> History:
             alike = (old.hashes == hashed) & (old.moves.action == move.action) & (old.times >= 0)
+            if model.proposals:  # a failed target is never proposed again, so this is another one
+                alike &= ~(old.moves.failed & (move.action >= model.num_fixed))
             row = jnp.where(alike, rows, room).min()
             earlier = model.key(trees.take(old.moves.state, row))
             listed = (row < room) & trees.same_key(earlier, key)
@@ -137,3 +152,9 @@ class History(NamedTuple):
             wrong=self.wrong & kept, times=jnp.where(kept, self.times, -1), complete=complete
         )
         return history, Verdicts(moves, history.wrong, self.size, complete, new_params=False)
+
+
+def _pair_key(model: CheckedModel, state: State, target: State) -> jax.Array:
+    """A key as wide as a state's. Its top bit keeps it apart from any index of a state."""
+    both = jnp.concatenate([model.key(state), trees.fingerprint(target)])
+    return model.key(state) ^ (hashing.hash_key(both).astype(jnp.uint32) | jnp.uint32(2**31))

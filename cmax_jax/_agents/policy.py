@@ -1,6 +1,7 @@
 """What passes between an agent and the policy that decides for it."""
 
 import dataclasses
+import functools
 import types
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple, Protocol
@@ -48,11 +49,19 @@ class Context(NamedTuple):
     searching: bool = True
     findings: Mapping[str, PyTree] = types.MappingProxyType({})
 
-    def without_failures(self, state: State, costs: jax.Array) -> jax.Array:
-        """The costs of a state's actions, except that one which has failed is not available."""
+    def without_failures(self, state: State, costs: jax.Array, targets: State = None) -> jax.Array:
+        """The costs of a state's actions, except that one which has failed is not available.
+
+        A proposed move has failed only if it did so with its present target, of `targets[A]`.
+        """
         if self.history is None:
             return costs
-        return jnp.where(self.history.has_failed(self.model, state), jnp.inf, costs)
+        failed = self.history.has_failed(self.model, state)
+        if self.model.proposals and targets is not None:
+            proposed = jax.tree.map(lambda leaf: leaf[self.model.num_fixed :], targets)
+            banned = jax.vmap(functools.partial(self.history.has_failed_target, self.model, state))
+            failed |= jnp.pad(banned(proposed), (self.model.num_fixed, 0))
+        return jnp.where(failed, jnp.inf, costs)
 
     def faded(self, guess: Scalar, exact: Scalar = 0.0) -> Scalar:
         """The guess while it is trusted, and then step by step the exact value."""

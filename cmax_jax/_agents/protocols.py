@@ -29,6 +29,7 @@ class Edges(NamedTuple):
         model_costs: What it costs in the model, before any rule.
         remainders: What float32 rounded off `costs`, for a rule that needs the precision.
         to_goal: Where true, the cost covers the whole way to the goal, and the search ends there.
+            A later rule can add to these edges, but cannot take one away.
     """
 
     successors: State

@@ -67,7 +67,8 @@ class Retry(OnSet):
         failures = jnp.where(known, again + 1, 0).astype(float)
         doubt = jnp.minimum((self.doubt + store.failed) / (1 + store.worked), self.doubt)
         spent = edges.model_costs * jnp.maximum(failures, 1)
-        price = spent + jnp.minimum(doubt * spent, self.penalty)
+        # A move that is not available costs inf, and no doubt times that would be NaN.
+        price = spent + jnp.where(doubt > 0, jnp.minimum(doubt * spent, self.penalty), 0)
         price = price if self.tries is None else jnp.where(failures < self.tries, price, jnp.inf)
         return edges._replace(costs=jnp.where(failures > 0, price, jnp.minimum(edges.costs, price)))
 

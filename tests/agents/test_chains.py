@@ -179,3 +179,39 @@ def test_a_guide_proposes_and_the_world_is_told_the_target():
         cx.execute(agent, blind, agent.init(KEY, 0, 9))
     with pytest.raises(ValueError, match="fixed set of actions"):
         cx.q_learning(LEAPS)
+
+
+def test_a_failed_proposal_bans_its_target_and_no_other():
+    agent = cx.planner(LEAPS, expansions=1, capacity=8)  # no rule, so only the failures count
+    memory = agent.init(KEY, 0, 9)
+    for goal in (9, 7):
+        action, memory, _ = agent.act(agent.retarget(memory, goal), 0)
+        assert action == 2
+        memory = agent.observe(memory, 0, action, 0, failed=True)[0]
+    leaps = [agent.act(agent.retarget(memory, goal), 0)[0] == 2 for goal in (9, 8, 7)]
+    assert leaps == [False, True, False]
+    assert agent.act(memory, 1)[0] == 2
+    assert memory.history.moves.predicted[:2].tolist() == [9, 7]
+
+
+@dataclasses.dataclass(frozen=True)
+class Shortcut(cx.Rule):
+    action: int | None
+
+    def revise(self, store, context, state, edges):
+        return edges._replace(to_goal=None if self.action is None else jnp.arange(3) == self.action)
+
+
+def test_a_rule_keeps_the_edges_that_an_earlier_one_led_to_the_goal():
+    rules = cx.chain(Shortcut(0), Shortcut(None), Shortcut(2))
+    edges = rules.revise(dict.fromkeys(rules.links), None, 0, cx.Edges(*jnp.ones((4, 3))))
+    assert edges.to_goal.tolist() == [True, False, True]
+
+
+def test_retry_without_doubt_leaves_an_unavailable_move_unavailable():
+    model = dataclasses.replace(
+        LEAPS, proposals=None, cost=lambda params, state, action: jnp.where(action, 1.0, jnp.inf)
+    )
+    agent = cx.planner(model, cx.Retry(doubt=0), expansions=1, capacity=8)
+    action, _, info = agent.act(agent.init(KEY, 0, 9), 0)
+    assert (action, info.status, info.value) == (1, cx.Status.RUNNING, 3)
