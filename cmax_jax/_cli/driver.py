@@ -23,6 +23,7 @@ from cmax_jax._robot import saving
 from cmax_jax._robot.execute import Report, Step, execute
 from cmax_jax._robot.process import ProcessRobot
 from cmax_jax._robot.readings import from_json, to_json
+from cmax_jax._robot.resume import resumed
 from cmax_jax._robot.robot import Robot
 from cmax_jax._search.status import Status
 from cmax_jax._stored.programs import keep_compiled
@@ -107,7 +108,7 @@ class Session:
     def _forget(self, agent: Agent, like: Any, checkpoint: Path | None) -> None:
         if self.dry_run or not (checkpoint and checkpoint.exists()):
             raise ValueError("forget_older_than needs a memory under --out, and no --dry-run")
-        memory, pending = saving.load(checkpoint, agent, like)
+        memory, pending = resumed(checkpoint, agent, like, retarget=None)
         memory = agent.forget(memory, older_than=self.forget_older_than)
         saving.save(checkpoint, agent, memory, pending)
 

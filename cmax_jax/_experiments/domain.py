@@ -87,6 +87,9 @@ class Domain:
             `cmax drive` then takes the trial's own goal if nobody names another.
         cost_unit: What a cost of 1 is in the user's unit. A run's results are given in that unit.
         write_state: `(state or goal) -> array`, in the user's units, for `cmax run --record`.
+        fingerprint: What the model has built in from the user's files, such as a robot's joints: a
+            string or numbers under each name. An agent from `recipe` saves it with its memory, and
+            refuses a memory that was saved with another.
         identity: The digest of what `identified` was given, or None.
     """
 
@@ -112,6 +115,7 @@ class Domain:
     read_goal: Callable[[Any, Any], Any] | None = None
     cost_unit: float = 1.0
     write_state: Callable[[Any], Any] = lambda state: state
+    fingerprint: Mapping[str, Any] = dataclasses.field(default_factory=dict)
     # No argument, so that `dataclasses.replace` does not pass it on to a different domain.
     identity: str | None = dataclasses.field(default=None, init=False)
 
@@ -128,6 +132,9 @@ class Domain:
         for preset, recipes in self.presets.items():
             for agent, recipe in recipes.items():
                 checks.check_instance(f"presets[{preset!r}][{agent!r}]", recipe, functools.partial)
+        checks.check_instance("fingerprint", self.fingerprint, Mapping)
+        facts = {str(name): _fact(name, value) for name, value in self.fingerprint.items()}
+        object.__setattr__(self, "fingerprint", facts)
         if not self.presets:
             plain = {
                 "cmax": functools.partial(cmax, self.model, expansions=5, penalty=1e9),
@@ -167,7 +174,7 @@ class Domain:
         Without a preset, the first one that has the agent and the changed settings is used.
         """
         chosen = self.presets[preset_name(self, agent, preset)][agent]
-        if preset is not None and preset not in self.superseded:
+        if preset is not None and preset not in self.superseded and not self.fingerprint:
             return chosen
         domain = self
 
@@ -178,9 +185,19 @@ class Domain:
                 built = recipe(*positional, **changes)
                 earlier = [v[agent] for v in domain.superseded.get(name, ()) if agent in v]
                 core_of(built).predecessors = [_changed_alike(e, changes) for e in earlier]
+                core_of(built).fingerprint = dict(domain.fingerprint)
                 return built
 
         return Fitting(chosen.func, *chosen.args, **chosen.keywords)
+
+
+def _fact(name: str, value: Any) -> Any:
+    try:
+        return value if isinstance(value, str) else np.asarray(value, float).round(7).tolist()
+    except (TypeError, ValueError):
+        raise TypeError(
+            f"fingerprint[{name!r}] must be a string or numbers, got {value!r:.80}"
+        ) from None
 
 
 def _changed_alike(earlier: Recipe, changes: Mapping[str, Any]) -> Recipe:

@@ -8,7 +8,6 @@ from pathlib import Path
 from typing import Any
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 
 from cmax_jax._agents.agent import Agent, core_of
@@ -16,12 +15,13 @@ from cmax_jax._agents.memory_checks import check_owner
 from cmax_jax._agents.policy import Memory
 from cmax_jax._arrays import checks
 from cmax_jax._files import held
-from cmax_jax._robot import saving, timeouts
+from cmax_jax._robot import timeouts
 from cmax_jax._robot.checkpoint import Checkpoint
 from cmax_jax._robot.interrupts import Interrupts
 from cmax_jax._robot.log import FORMAT, StepLog
 from cmax_jax._robot.loop import Run, Step, described
 from cmax_jax._robot.readings import Readings, to_json
+from cmax_jax._robot.resume import resumed
 from cmax_jax._robot.robot import Robot
 from cmax_jax._robot.tick import Pending, compiled_tick
 from cmax_jax._search.status import Status
@@ -113,7 +113,10 @@ def execute(
         for name, file in (("checkpoint", path), ("log", log_path)):
             if file and file.parent.is_dir():
                 stack.enter_context(held(file, name))
-        memory, pending = _resume(agent, memory, path, retarget, program_key)
+        if path and path.exists():
+            memory, pending = resumed(path, agent, memory, bool(retarget), program_key)
+        else:
+            pending = Pending.none(memory)
         if program_key is None:  # otherwise it shows while tracing, which this would bring back
             check_owner(core_of(agent), memory)
         step_log = stack.enter_context(contextlib.closing(StepLog(log_path)))
@@ -138,23 +141,6 @@ def execute(
     if run.faults:
         raise RobotFault(described(run.faults), report) from run.faults[0]
     return report
-
-
-def _resume(
-    agent: Agent, memory: Memory, path: Path | None, retarget: bool, key: str | None
-) -> tuple[Memory, Pending]:
-    if path is None or not path.exists():
-        return memory, Pending.none(memory)
-    saved, pending = saving.load(path, agent, memory, key)
-    for name in ("params", "goal"):
-        there, here = (jax.tree.leaves(getattr(m, name)) for m in (saved, memory))
-        if all(map(jnp.array_equal, there, here)):
-            continue
-        if name == "goal" and retarget:
-            # The last state stays, so that endless angles go on in the turn that the memory knows.
-            return agent.retarget(saved, memory.goal), pending._replace(action=jnp.int32(-1))
-        raise ValueError(f"checkpoint {path} was saved for a different {name}")
-    return saved, pending
 
 
 def _shown(goal: Any) -> Any:

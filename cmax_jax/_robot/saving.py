@@ -4,7 +4,7 @@ import functools
 import json
 import os
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -17,12 +17,22 @@ from cmax_jax._agents.policy import Memory
 from cmax_jax._arrays import checks, trees
 from cmax_jax._arrays.names import added_later, named
 from cmax_jax._files import write_atomically
-from cmax_jax._robot import journal
+from cmax_jax._robot import differences, journal
+from cmax_jax._robot.differences import raw
 from cmax_jax._robot.settings import settings_of
 from cmax_jax._robot.tick import Pending
 
 FORMAT = "3"
 _KIND = "cmax-jax memory"
+
+
+class Saved(NamedTuple):
+    """What a file holds."""
+
+    memory: Memory
+    pending: Pending
+    lacking: set[str]  # the arrays that were added since it was written, and so are zeros
+    is_old: bool  # whether it was written before memories had fingerprints
 
 
 def save_memory(path: str | os.PathLike[str], agent: Agent, memory: Memory) -> None:
@@ -40,9 +50,9 @@ def load_memory(path: str | os.PathLike[str], agent: Agent, like: Memory) -> Mem
         like: Any memory of that agent, for the shapes: `agent.init(...)` will do.
 
     Raises:
-        ValueError: With the difference, if the file is for another agent or other shapes.
+        ValueError: With the difference, if the file is for another agent, robot or shapes.
     """
-    return load(Path(path), agent, like)[0]
+    return load(Path(path), agent, like).memory
 
 
 def save(path: Path, agent: Agent, memory: Memory, pending: Pending, **more: str) -> None:
@@ -50,12 +60,13 @@ def save(path: Path, agent: Agent, memory: Memory, pending: Pending, **more: str
     checks.check_instance("agent", agent, Agent)
     checks.check_instance("memory", memory, Memory)
     leaves = named({"memory": memory, "pending": pending})
-    arrays = {name: np.asarray(_raw(leaf), order="C") for name, leaf in leaves.items()}
+    arrays = {name: np.asarray(raw(leaf), order="C") for name, leaf in leaves.items()}
     about = {"kind": _KIND, "format": FORMAT, "agent": json.dumps(settings_of(agent))}
+    about["fingerprint"] = json.dumps(core_of(agent).fingerprint)
     write_atomically(path, safetensors.numpy.save(arrays, about | more))
 
 
-def load(path: Path, agent: Agent, like: Memory, key: str | None = None) -> tuple[Memory, Pending]:
+def load(path: Path, agent: Agent, like: Memory, key: str | None = None) -> Saved:
     """Reads what `save` wrote, and the journal of a run that was killed. `key` is its tick's."""
     checks.check_instance("agent", agent, Agent)
     checks.check_instance("like", like, Memory)
@@ -65,19 +76,23 @@ def load(path: Path, agent: Agent, like: Memory, key: str | None = None) -> tupl
     if about["format"] != FORMAT:
         from cmax_jax._compat import memories
 
-        blank = {k: _raw(v) for k, v in named(_blank(author, like), "memory").items()}
+        blank = {k: raw(v) for k, v in named(_blank(author, like), "memory").items()}
         stored = memories.arrays(stored, json.loads(about["agent"]), about["format"], blank)
     lacking = added_later(form, "memory") - stored.keys()
     for name, leaf in named(form, "memory").items():
         if name in lacking:
-            stored[name] = np.zeros(_raw(leaf).shape, _raw(leaf).dtype)
+            stored[name] = np.zeros(raw(leaf).shape, raw(leaf).dtype)
     memory, pending = _assembled(path, stored, form, author)
+    if (is_old := "fingerprint" not in about) and author.model.proposals:
+        from cmax_jax._compat import checkpoints
+
+        memory = checkpoints.with_failed_targets(core_of(author).model, memory)
     memory, pending = journal.replayed(path, about, author, memory, pending, key, lacking)
     if author is not agent:
         from cmax_jax._compat import takeover
 
         memory = takeover.taken_over(memory, _blank(agent, like))
-    return memory, pending
+    return Saved(memory, pending, lacking, is_old)
 
 
 def fits(path: Path, agent: Agent) -> bool:
@@ -99,6 +114,12 @@ def _about(path: Path, agent: Agent) -> tuple[dict[str, str], Agent]:
         raise ValueError(f"{path} is not a saved memory")
     if (version := about.get("format")) not in ("1", "2", FORMAT):
         raise ValueError(f"{path} has format {version}; this release reads 1 to {FORMAT}")
+    there, here = json.loads(about.get("fingerprint", "{}")), core_of(agent).fingerprint
+    if there and here and (changes := differences.of_fingerprints(there, here)):
+        raise ValueError(
+            f"{path} was saved for another robot or model: {changes}. Undo that change, or begin "
+            "a new memory in another file or --out folder"
+        )
     settings = json.loads(about["agent"])
     if version != FORMAT:
         from cmax_jax._compat import memories
@@ -144,10 +165,6 @@ def _blank(agent: Agent, like: Memory) -> Memory:
     return init(*task)
 
 
-def _raw(leaf: Any) -> Any:
-    return jax.random.key_data(leaf) if trees.is_key(leaf) else leaf
-
-
 def _restored(stored: np.ndarray, like: Any) -> jax.Array:
     if trees.is_key(like):
         return jax.random.wrap_key_data(jnp.asarray(stored), impl=jax.random.key_impl(like))
@@ -155,7 +172,7 @@ def _restored(stored: np.ndarray, like: Any) -> jax.Array:
 
 
 def _forms(leaves: dict[str, Any]) -> dict[str, str]:
-    return {name: f"{_raw(leaf).dtype}{list(_raw(leaf).shape)}" for name, leaf in leaves.items()}
+    return {name: f"{raw(leaf).dtype}{list(raw(leaf).shape)}" for name, leaf in leaves.items()}
 
 
 def _compare(path: Path, what: str, stored: dict[str, Any], wanted: dict[str, Any]) -> None:

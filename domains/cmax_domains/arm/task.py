@@ -17,6 +17,7 @@ import cmax_jax as cx
 from cmax_domains import _drawing
 from cmax_domains._numbers import check_positive, rounded
 from cmax_domains._physics import Motion, at_rest, simulator
+from cmax_domains._robots import fingerprints
 from cmax_domains._robots.inverse import check_within_reach
 from cmax_domains._robots.looks import Looks
 from cmax_domains._robots.reader import Choices
@@ -117,6 +118,7 @@ def domain(
         view=partial(view, arm, Looks(arm.chain.described.path, choices), radius),
         about="\n".join([about, *arm.chain.notes]),
         files=arm.chain.described.files,
+        fingerprint=fingerprints.of_chain(arm.chain),
         readings=cx.Readings(
             names=arm.joint_names,
             low=[-0.5 - _SLACK] * joints,

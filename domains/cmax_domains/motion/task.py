@@ -8,6 +8,7 @@ import jax.numpy as jnp
 
 import cmax_jax as cx
 from cmax_domains._numbers import check_positive
+from cmax_domains._robots import fingerprints
 from cmax_domains._robots.looks import Looks
 from cmax_domains._robots.reader import Choices
 from cmax_domains.motion import driving, picture, requests
@@ -130,6 +131,7 @@ def domain(
             *dict.fromkeys([*arm.chain.described.files, *(f for p in problems for f in p.files)])
         ],
         invalid=invalid,
+        fingerprint=fingerprints.of_robot(arm.chain),
         readings=driving.readings(arm, problems, ignore),
         read_goal=partial(driving.read_goal, problems),
     ).identified(arm.chain.content(), stride, trials)

@@ -10,6 +10,7 @@ import jax.numpy as jnp
 
 import cmax_jax as cx
 from cmax_domains._compat.reach import superseded
+from cmax_domains._robots import fingerprints
 from cmax_domains._robots.chain import Chain
 from cmax_domains._robots.linkage import one_at_a_time
 from cmax_domains._robots.looks import Looks
@@ -99,6 +100,7 @@ def domain(
         view=partial(view.view, arm, collider, Looks(Path(robot), choices)),
         about="\n".join([about, *chain.notes, *explanations.notes(arm, surveyed)]),
         files=chain.described.files,
+        fingerprint=fingerprints.of_chain(chain),
         readings=dataclasses.replace(
             readings(chain, arm.stride, arm.strides, arm.reach, ignore),
             start_warning=partial(explanations.start_warning, arm, surveyed),

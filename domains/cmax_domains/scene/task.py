@@ -12,6 +12,7 @@ from jax.typing import ArrayLike
 import cmax_jax as cx
 from cmax_domains._compat.scene import superseded
 from cmax_domains._numbers import check_positive
+from cmax_domains._robots import fingerprints
 from cmax_domains._robots.chain import compiled_bytes, find_point
 from cmax_domains.scene import drives, engines, goals, loads, picture
 from cmax_domains.scene.feedback import lacks_servo
@@ -126,6 +127,7 @@ def domain(
         view=partial(view, problem, true),
         about="\n".join([*_about(problem, body, chosen), *notes]),
         files=files,
+        fingerprint=fingerprints.of_scene(written),
         check_goal=check_goal,
         read_goal=None if yaw is None else partial(_read_goal, yaw),
     )
