@@ -25,7 +25,7 @@ from cmax_jax._experiments.machine import use_compilation_cache
 from cmax_jax._robot.readings import from_json, to_json
 from cmax_jax._rollout.records import Trajectory
 from cmax_jax._viewer.address import Address
-from cmax_jax._viewer.shapes import Film
+from cmax_jax._viewer.shapes import Film, Shape
 
 Watch = Callable[[Path | None, list[Any], Settings], Path]
 """Starts the viewer, given any log, the goals and the agent's settings. Returns the log to use."""
@@ -91,6 +91,8 @@ class Follower:
         self._states: list[Any] = []
         self._moves: list[Trajectory] = []
         self._sent: dict[str, Any] | None = None
+        self._earlier_goals: list[Shape] = []
+        self._goal_since = 0  # the first frame of the present goal
 
     def news(self) -> Film | None:
         """The drive so far, if the log has more of it."""
@@ -109,6 +111,14 @@ class Follower:
         like, sent = self._trial.start, self._sent
         self._sent = event if event["event"] == "step" else None
         if event["event"] == "start":
+            # The frame in which the robot arrived still shows the goal that it arrived at.
+            if self._moves and (until := len(self._moves) + 1) > self._goal_since:
+                self._earlier_goals = [
+                    _between(shape, 0, until)
+                    for shape in self._film("").shapes
+                    if shape.role == "goal"
+                ]
+                self._goal_since = until
             self._trial = self._trial._replace(goal=from_json(next(self._goals), self._trial.goal))
         elif "state" in event and (sent or not self._states):
             self._states.append(from_json(event["state"], like))
@@ -137,9 +147,17 @@ class Follower:
         shapes = [
             dataclasses.replace(shape, role="told") if shape.role == "absent" else shape
             for shape in film.shapes
-            if shape.role != "real"
+            if shape.role not in ("real", "goal")
         ]
-        return film._replace(shapes=shapes)
+        goals = [_between(shape, self._goal_since) for shape in film.shapes if shape.role == "goal"]
+        return film._replace(shapes=[*shapes, *self._earlier_goals, *goals])
+
+
+def _between(shape: Shape, first: int, until: int = 2**30) -> Shape:
+    """The shape, shown in no frame before `first` or from `until` on."""
+    since = np.maximum(shape.since, first)
+    end = np.minimum(shape.since.astype(np.int64) + shape.lasts, until)
+    return dataclasses.replace(shape, since=since, lasts=np.maximum(end - since, 0))
 
 
 def _show(job: dict[str, Any]) -> None:

@@ -20,7 +20,7 @@ from cmax_jax._experiments import films
 from cmax_jax._experiments.domain import as_stored
 from cmax_jax._experiments.folder import FORMAT
 from cmax_jax._experiments.machine import Machine
-from cmax_jax._experiments.plan import Run, input_of
+from cmax_jax._experiments.plan import ELSEWHERE, Run, input_of
 from cmax_jax._experiments.sharded import ShardedRunner
 from cmax_jax._search.status import Status
 from cmax_jax._viewer.shapes import Film
@@ -104,7 +104,10 @@ class StoredRun:
     def _option(self, value: Any, files: Path | None) -> Any:
         """Undoes what JSON did to it. A file is known by its name and its digest."""
         if isinstance(value, str) and re.fullmatch(r"\(\)|[(\[]\w*Path\(.*", value):
-            return tuple(map(Path, re.findall(r"Path\('(.*?)'\)", value)))
+            paths = re.findall(r"Path\('(.*?)'\)", value)
+            return tuple(self._located(Path(path), files) for path in paths)
+        if isinstance(value, str) and Path(value).parent == Path(ELSEWHERE):
+            return self._located(Path(value), files)
         if not isinstance(value, dict):
             return tuple(value) if isinstance(value, list) else value
         name = glob.escape(Path(str(value.get("name"))).name)
@@ -120,6 +123,18 @@ class StoredRun:
                 else "it was not found: give --files its folder"
             )
         )
+
+    def _located(self, path: Path, files: Path | None) -> Path:
+        """A folder whose full path was not stored. The digests tell whether it is the right one."""
+        if path.parent != Path(ELSEWHERE):
+            return path
+        name = glob.escape(path.name)
+        near = (found for place in (self.folder.parent, Path()) for found in place.glob(name))
+        if files and files.absolute().name == path.name:
+            return files
+        if found := next(files.rglob(name) if files else near, files):
+            return found
+        raise ValueError(f"replaying this trial needs the folder {path.name}: give it as --files")
 
     def _replayed(self, run: Run, seed: int | None) -> Film:
         if seed is None:
@@ -147,9 +162,7 @@ class StoredRun:
                 "Another machine or release can round differently",
                 stacklevel=1,
             )
-        ending = f"{status.replace('_', ' ')} after {steps} moves"
-        title = f"{run.domain_name}: {run.agent}, seed {seed}: "
-        title += "first time" if run.repeats > 1 else ending
+        title = f"{run.domain_name}: {films.title_of(run, seed, last.outcomes)}"
         return films.film_of(
             run.domain, last.first.trial(), last.first.whole(), run.settings, title
         )
@@ -158,7 +171,8 @@ class StoredRun:
         if not (path := self.folder / "trials.csv").is_file():
             return None
         with path.open(encoding="utf-8-sig", errors="replace", newline="") as file:
-            rows = (row for row in csv.DictReader(file) if row.get("seed") == str(seed))
+            lines = (line for line in file if line.endswith("\n"))  # any other was cut short
+            rows = (row for row in csv.DictReader(lines) if row.get("seed") == str(seed))
             return next(((row.get("status"), row.get("steps")) for row in rows), None)
 
 

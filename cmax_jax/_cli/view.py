@@ -43,6 +43,11 @@ def main(words: Sequence[str]) -> None:
         options.address.check()
     elif options.html.is_dir() or not options.html.parent.is_dir():
         raise ValueError(f"html must name a file in a folder that exists, got {options.html}")
+    elif _is_other_file(options.html, options.folder):
+        raise ValueError(
+            f"html names {options.html}, which is no web page and may be a file of the run or of "
+            "yours: choose a name that ends in .html"
+        )
     film = chosen_film(options)
     from cmax_jax._viewer import pages  # viser is slow to import
 
@@ -53,6 +58,16 @@ def main(words: Sequence[str]) -> None:
     with contextlib.suppress(KeyboardInterrupt):
         films = iter([film])
         pages.serve(options.address, lambda: next(films, None))
+
+
+def _is_other_file(page: Path, folder: Path) -> bool:
+    """Whether writing the page would replace something else, or take a name that the run needs."""
+    if page.suffix.lower() in (".html", ".htm"):
+        return False
+    if page.is_file() and page.stat().st_size:
+        with page.open("rb") as file:
+            return not file.read(64).lstrip().lower().startswith(b"<!doctype html")
+    return page.parent.resolve().is_relative_to(folder.resolve())
 
 
 def chosen_film(options: Options) -> Film:

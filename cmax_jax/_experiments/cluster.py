@@ -27,6 +27,8 @@ _MOST_SEEDS = 2**20
 _MOST_LOSSES = 8
 """If workers die so many times while no trial ends, it is the run that kills them."""
 _ROLL_CALL_SECONDS, _FETCH_SECONDS, _PATIENCE_SECONDS = 0.5, 10.0, 10.0
+_SILENCE_SECONDS = 30.0
+"""A worker without a heartbeat for so long is frozen. One that is compiling still sends them."""
 
 
 class ClusterFailed(RuntimeError):
@@ -46,6 +48,10 @@ class _Worker:
     ended: int = 0  # all the trials before this one have
     begun: int = 0  # roughly where it has got to
     stop: int = 0
+    heartbeat: Any = None  # the scheduler's time of its last one
+    heard_at: float = 0.0  # when that last changed, by this machine's clock
+    frozen: bool = False
+    relieved: bool = False  # another has taken its seeds, so its next answer does not count
 
 
 class ClusterRunner:
@@ -60,7 +66,7 @@ class ClusterRunner:
         self._unshared: list[range] = []
         self._answered = threading.Event()
         self._losses, self._next_roll_call, self._alone_since = 0, 0.0, time.monotonic()
-        self.compile_seconds = 0.0
+        self.compile_seconds, self.device = 0.0, ""
 
     def compile(self, optimize: bool = True, announce: Callable[[], None] | None = None) -> None:
         """Returns once a worker is ready. A domain's mistake is raised here."""
@@ -75,12 +81,19 @@ class ClusterRunner:
         self._unshared = [range(len(seeds))]
         while self._unshared or any(w.ended < w.stop for w in self._workers.values()):
             for worker in self._workers.values():
-                if worker.question is None and (share := self._share_for(worker)):
+                is_idle = worker.question is None and not worker.frozen
+                if is_idle and (share := self._share_for(worker)):
                     own = seeds[share.start : share.stop].astype(np.int32)
                     self._ask(worker, operator.call, len(own), own, dict(values), not share.start)
             yield from self._answers()
 
     def _share_for(self, worker: _Worker) -> range:
+        # Only now that another is idle, so that a lone worker which recovers has lost nothing.
+        for other in self._workers.values():
+            if other.frozen and other.ended < other.stop and not self._unshared:
+                self._unshared.append(range(other.ended, other.stop))
+                other.begun = other.stop = other.ended
+                other.relieved = True
         if self._unshared:
             whole = self._unshared.pop(0)
             share = whole[:_MOST_SEEDS]
@@ -101,6 +114,11 @@ class ClusterRunner:
         for worker in list(self._workers.values()):
             if worker.question is None or worker.question.status not in ("finished", "error"):
                 continue
+            if worker.frozen:  # its answer could not be fetched
+                continue
+            if worker.relieved:
+                worker.question, worker.relieved = None, False
+                continue
             try:
                 answer = worker.question.result(_FETCH_SECONDS)
             except TimeoutError:  # it died with its answer, as the next roll call will show
@@ -112,7 +130,7 @@ class ClusterRunner:
                 continue
             worker.question = None
             if not worker.width:
-                worker.width = answer
+                worker.width, self.device = answer
                 continue
             snapshot = self._booked(worker, pickle.loads(answer))
             if worker.ended < worker.stop:
@@ -147,8 +165,10 @@ class ClusterRunner:
             # By name, so that the scheduler needs none of our code, and an old worker can fail.
             kind = self._submit(address, pkgutil.resolve_name, f"{__package__}.worker:Prepared")
             prepared = self._submit(address, operator.call, kind, *self._arguments)
-            self._workers[address] = _Worker(address, present[address], prepared)
-            self._ask(self._workers[address], getattr, "width")
+            self._workers[address] = _Worker(address, str(present[address]["name"]), prepared)
+            self._ask(self._workers[address], operator.attrgetter("width", "device"))
+        for address, worker in self._workers.items():
+            _listen(worker, present[address]["last_seen"], now)
         if self._workers:
             self._alone_since = now
         elif now > self._alone_since + _PATIENCE_SECONDS:
@@ -174,12 +194,24 @@ class ClusterRunner:
             return self._client.submit(function, *arguments, workers=[address], pure=False)
 
 
-def workers_of(client: Any) -> dict[str, str]:
-    """The name of each, by its address."""
+def _listen(worker: _Worker, heartbeat: Any, now: float) -> None:
+    if heartbeat != worker.heartbeat:
+        worker.heartbeat, worker.heard_at, worker.frozen = heartbeat, now, False
+    elif now > worker.heard_at + _SILENCE_SECONDS and not worker.frozen:
+        worker.frozen = True
+        warnings.warn(
+            f"worker {worker.name} has been silent for {_SILENCE_SECONDS:g} s, so it is frozen or "
+            "cut off: its seeds go to the next worker that is free",
+            stacklevel=1,
+        )
+
+
+def workers_of(client: Any) -> dict[str, dict[str, Any]]:
+    """What the scheduler knows of each, by its address."""
     try:
         workers = client.scheduler_info(n_workers=-1).get("workers", {})
     except (OSError, RuntimeError) as error:
         raise ClusterFailed("the scheduler was lost") from error
     if client.status != "running":
         raise ClusterFailed("the scheduler was lost")
-    return {address: str(facts["name"]) for address, facts in workers.items()}
+    return dict(workers)

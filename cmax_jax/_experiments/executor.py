@@ -91,7 +91,7 @@ class Executor:
         seeds = np.concatenate(chunks)
         runner = self._runner(run, folder is not None, label)
         if folder:
-            folder.create()
+            folder.create(runner.device if isinstance(runner, ClusterRunner) else None)
         task = self.progress.add_task(label, total=len(seeds))
         began, table = time.perf_counter(), results.blank(len(seeds), run.repeats)
         to_draw = folder if seeds[0] == first_seed else None
@@ -171,9 +171,7 @@ class Executor:
         assert snapshot.first is not None
         seed = int(snapshot.seeds[0])
         scene = Scene(run.domain, snapshot.first.trial(), snapshot.first.whole(), run.settings)
-        status = Status(int(snapshot.outcomes.status[0])).name.lower().replace("_", " ")
-        ending = f"{status} after {snapshot.outcomes.steps[0]} moves"
-        title = f"{run.agent}, seed {seed}: {'first time' if run.repeats > 1 else ending}"
+        title = films.title_of(run, seed, snapshot.outcomes)
         write_atomically(folder / "trial.png", scene.picture(title))
         films.store(folder, run, seed, scene.trial, scene.trajectory, title)
         if self.animate:

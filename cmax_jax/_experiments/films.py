@@ -2,10 +2,13 @@
 
 from pathlib import Path
 
+import numpy as np
+
 from cmax_jax._arrays import checks
 from cmax_jax._experiments.domain import Domain, Settings
 from cmax_jax._experiments.plan import Run
-from cmax_jax._rollout.records import Trajectory, Trial
+from cmax_jax._rollout.records import Outcome, Trajectory, Trial
+from cmax_jax._search.status import Status
 from cmax_jax._viewer import storage
 from cmax_jax._viewer.shapes import Film, Shape
 
@@ -19,6 +22,16 @@ def film_of(
     for shape in shapes:
         checks.check_instance("each of view's results", shape, Shape)
     return Film(title, len(moves.actions), shapes)
+
+
+def title_of(run: Run, seed: int, outcomes: Outcome) -> str:
+    """Says how the first trial of `outcomes` ended, also if only its first repetition is shown."""
+    status = Status(int(outcomes.status[0])).name.lower().replace("_", " ")
+    ending = f"{status} after {outcomes.steps[0]} moves"
+    if outcomes.costs is not None and run.repeats > 1:
+        arrivals = np.isfinite(outcomes.costs[0]).sum()
+        ending = f"first time; {arrivals} of {run.repeats} arrived, {ending}"
+    return f"{run.agent}, seed {seed}: {ending}"
 
 
 def store(folder: Path, run: Run, seed: int, trial: Trial, moves: Trajectory, title: str) -> None:

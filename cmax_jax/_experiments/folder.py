@@ -4,6 +4,7 @@ import contextlib
 import importlib.metadata
 import json
 import platform
+import re
 import warnings
 from collections.abc import Callable
 from pathlib import Path
@@ -14,7 +15,8 @@ import numpy as np
 
 from cmax_jax._arrays.fuse.kernel import unavailable
 from cmax_jax._experiments import results
-from cmax_jax._experiments.plan import Run
+from cmax_jax._experiments.machine import device_name
+from cmax_jax._experiments.plan import ELSEWHERE, Run
 from cmax_jax._files import remove_partial_files, write_atomically
 from cmax_jax._stored.identity import our_source, processor
 from cmax_jax._stored.traces import digest_of
@@ -43,14 +45,15 @@ class RunFolder:
         if has_results:
             self._check_program(manifest.get("program"))
 
-    def create(self) -> None:
+    def create(self, device: str | None = None) -> None:
         """Records the settings, or what has changed since an earlier run: seeds and device."""
+        device = device or device_name()
         (self.path / "chunks").mkdir(parents=True, exist_ok=True)
         fresh = {
             "format": FORMAT,
             "settings": self._settings,
-            "versions": _versions(),
-            "devices": [_device()],
+            "versions": _versions() | {"backend": device.split()[0]},
+            "devices": [device],
         }
         earlier = self._checked_manifest() if self._manifest.exists() else None
         manifest = earlier or fresh
@@ -60,10 +63,10 @@ class RunFolder:
         if self._program:
             manifest["program"] = self._program
         devices = manifest.get("devices") or [manifest.get("versions", {}).get("backend", "cpu")]
-        if not {_device(), _device().split()[0]} & {*devices}:
-            manifest["devices"] = [*devices, _device()]
+        if not {device, device.split()[0]} & {*devices}:
+            manifest["devices"] = [*devices, device]
             warnings.warn(
-                f"{self.path} was begun on {devices[0]} and continues on {_device()}, where "
+                f"{self.path} was begun on {devices[0]} and continues on {device}, where "
                 "rounding can differ; run.json notes both",
                 stacklevel=1,
             )
@@ -75,8 +78,10 @@ class RunFolder:
         tables = [results.blank(0, self._run.repeats)]
         for path in sorted(self.path.glob("chunks/" + "[0-9]" * 10 + ".csv")):
             try:
-                table = results.from_csv(path.read_text(encoding="utf-8-sig"))
+                table = results.from_csv(text := path.read_text(encoding="utf-8-sig"))
                 whole = table.dtype == tables[0].dtype and table["seed"][0] == int(path.stem)
+                # A cut within a line may leave another number. The seeds of lost lines run again.
+                whole &= text.endswith("\n")
             except (AttributeError, IndexError, KeyError, TypeError, ValueError):
                 whole = False
             if not whole or not all(seed in self._run.seeds for seed in table["seed"].tolist()):
@@ -156,6 +161,9 @@ def stored_settings(path: Path | None) -> dict[str, Any] | None:
 def _fits(name: str, stored: Any, wanted: Any) -> bool:
     if name == "seeds" and isinstance(stored, int):
         return stored <= wanted
+    if isinstance(stored, str) and isinstance(wanted, str) and f"{ELSEWHERE}/" in wanted:
+        # A folder was once stored with its full path.
+        return bool(re.fullmatch(".*".join(map(re.escape, wanted.split(ELSEWHERE))), stored))
     # A sequence was once stored as Python prints it.
     return stored == wanted or (
         isinstance(wanted, list) and stored in (str(wanted), str(tuple(wanted)))
@@ -170,15 +178,11 @@ def _flat(settings: dict[str, Any]) -> dict[str, Any]:
     return flat
 
 
-def _device() -> str:
-    device = jax.local_devices()[0]
-    return "cpu" if device.platform == "cpu" else f"{device.platform} {device.device_kind}"
-
-
 def _tracer() -> str:
     """The digest of all that changes the trace of a domain which has not been edited."""
     # A constant that NumPy works out may round differently on another processor.
-    return digest_of(our_source(), repr(_versions()), _device(), processor(), str(unavailable()))
+    hardware = device_name(), processor()
+    return digest_of(our_source(), repr(_versions()), *hardware, str(unavailable()))
 
 
 def _versions() -> dict[str, str]:

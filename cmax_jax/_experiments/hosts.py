@@ -6,16 +6,19 @@ import dataclasses
 import ipaddress
 import logging
 import socket
+import threading
 import time
 from collections.abc import Iterator
 from typing import Any
+
+import jax
 
 from cmax_jax._experiments.cluster import ClusterFailed, workers_of
 from cmax_jax._experiments.machine import Machine, cores
 from cmax_jax._experiments.worker import Prepared
 
 JOIN_SECONDS = 300.0
-_CONNECT_SECONDS = 30.0
+_CONNECT_SECONDS, _FAREWELL_SECONDS = 30.0, 10.0
 _NO_DASHBOARD: dict[str, Any] = {"dashboard": False, "dashboard_address": "127.0.0.1:0"}
 
 
@@ -32,6 +35,8 @@ class _Told:
 def started(machine: Machine) -> Iterator[Any]:
     """Prepares this process, and gives a Dask client, or None if everything is to run here."""
     machine.check()
+    if machine.scheduler:  # the client only builds the domain, and must leave the GPUs to workers
+        jax.config.update("jax_platforms", "cpu")
     machine.prepare()
     if not machine.is_cluster:
         yield None
@@ -102,14 +107,21 @@ def _hosting(place: dict[str, Any], port: int, options: dict[str, Any]) -> Itera
             failure = f"host 0 failed: {error!s:.1000}"
             raise
         finally:
-            with contextlib.suppress(OSError):
-                client.run(setattr, _Told, "failure", failure, on_error="ignore")
+            # In a thread, since a frozen host would never answer.
+            farewell = threading.Thread(target=_tell, args=(client, failure), daemon=True)
+            farewell.start()
+            farewell.join(_FAREWELL_SECONDS)
+
+
+def _tell(client: Any, failure: str | None) -> None:
+    with contextlib.suppress(OSError, asyncio.CancelledError):
+        client.run(setattr, _Told, "failure", failure, on_error="ignore")
 
 
 def _wait_for(client: Any, hosts: int) -> None:
     """A host that came after the run had ended would wait for it in vain."""
     until, missing = time.monotonic() + JOIN_SECONDS, {f"host {n}" for n in range(hosts)}
-    while missing := missing - {*workers_of(client).values()}:
+    while missing := missing - {facts["name"] for facts in workers_of(client).values()}:
         if time.monotonic() > until:
             names = ", ".join(sorted(missing))
             raise ClusterFailed(f"{names} did not join within {JOIN_SECONDS:g} s")

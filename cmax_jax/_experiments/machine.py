@@ -92,6 +92,12 @@ def use_compilation_cache() -> None:
             jax.config.update("jax_compilation_cache_dir", str(cache))
 
 
+def device_name() -> str:
+    """The kind of device that this process computes on."""
+    device = jax.local_devices()[0]
+    return "cpu" if device.platform == "cpu" else f"{device.platform} {device.device_kind}"
+
+
 def cores() -> int:
     """How many this process may use."""
     return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1

@@ -17,6 +17,8 @@ from cmax_jax._experiments.domain import Domain, preset_name, settings_of
 MAX_SEEDS = 10_000_000
 _MAX_REPEATS = 1000
 _LAST_SEED = 2**31 - 1
+ELSEWHERE = "..."
+"""Stands for the folders of a full path, which a run does not store."""
 
 
 @dataclasses.dataclass(frozen=True)
@@ -151,8 +153,16 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Path) and value.is_file():
         with value.open("rb") as file:
             return {"name": value.name, "sha256": hashlib.file_digest(file, "sha256").hexdigest()}
+    if isinstance(value, Path):
+        return str(_unplaced(value))
+    if isinstance(value, tuple | list) and value and all(isinstance(v, Path) for v in value):
+        return str(type(value)(map(_unplaced, value)))
     if isinstance(value, tuple | list) and all(isinstance(v, int | float | str) for v in value):
         return list(map(_plain, value))
     if isinstance(value, float) and not math.isfinite(value):
         return str(value)
     return value if isinstance(value, bool | int | float | str | None) else str(value)
+
+
+def _unplaced(path: Path) -> Path:
+    return Path(ELSEWHERE, path.name) if path.is_absolute() else path

@@ -10,7 +10,7 @@ import cloudpickle
 import numpy as np
 
 from cmax_jax._experiments import parcels
-from cmax_jax._experiments.machine import Machine
+from cmax_jax._experiments.machine import Machine, device_name
 from cmax_jax._experiments.sharded import Snapshot
 from cmax_jax._search.status import Status
 
@@ -42,6 +42,7 @@ class Prepared:
         self._snapshots: Iterator[Snapshot] = iter(())
         self._owes_first = False
         self.width = self._runner.lanes * self._runner.devices
+        self.device = device_name()
 
     def __call__(self, needed: int, *share: Any) -> bytes:
         """The next snapshot, at once if the first `needed` trials have ended.

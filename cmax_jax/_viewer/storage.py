@@ -1,7 +1,6 @@
 """A run's `view/` folder: one trial as shapes, and copies of the files that replay any other."""
 
 import json
-import os
 import shutil
 from collections.abc import Iterable, Mapping
 from pathlib import Path
@@ -12,6 +11,7 @@ import safetensors
 import safetensors.numpy
 
 from cmax_jax._files import write_atomically
+from cmax_jax._viewer.copies import names_for
 from cmax_jax._viewer.shapes import Film, Shape
 
 FORMAT = 1
@@ -31,30 +31,26 @@ def save(
     folder: Path, seed: int, film: Film, options: Mapping[str, Any], files: Iterable[Path]
 ) -> None:
     """Stores the film, and copies the `files` and those that the options or the shapes name."""
-
-    def copied(path: Path) -> str:
-        # Under its whole path, so that the files still find each other and their packages.
-        name = Path(*Path(os.path.abspath(path)).parts[1:])
+    named = {option: found for option, value in options.items() if (found := _paths_in(value))}
+    chosen = [path for paths in named.values() for path in paths]
+    meshes = [shape.mesh for shape in film.shapes if isinstance(shape.mesh, Path)]
+    flags = repr([value for option, value in options.items() if option not in named])
+    copies = names_for(chosen, [*map(Path, files), *meshes], flags)
+    for path, name in copies.items():
         copy = folder / _COPIES / name
         (copy if path.is_dir() else copy.parent).mkdir(parents=True, exist_ok=True)
-        if path.is_file():
+        if path.is_file() and not (copy.exists() and copy.samefile(path)):
             shutil.copyfile(path, copy)
-        return name.as_posix()
-
     paths: dict[str, Any] = {}
-    for name, value in options.items():
-        if isinstance(value, Path):
-            paths[name] = copied(value)
-        elif value and isinstance(value, tuple | list) and all(isinstance(v, Path) for v in value):
-            paths[name] = [copied(each) for each in value]
-    for file in dict.fromkeys(files):
-        copied(Path(file))
+    for option, originals in named.items():
+        names = [copies[path].as_posix() for path in originals]
+        paths[option] = names[0] if isinstance(options[option], Path) else names
     arrays, shapes = dict[str, np.ndarray](), []
     for number, shape in enumerate(film.shapes):
         arrays |= {f"{number}.{name}": getattr(shape, name) for name in _COLUMNS}
         if isinstance(shape.mesh, np.ndarray):
             arrays[f"{number}.triangles"] = shape.mesh
-        file_name = copied(shape.mesh) if isinstance(shape.mesh, Path) else None
+        file_name = copies[shape.mesh].as_posix() if isinstance(shape.mesh, Path) else None
         solid = shape.mesh if isinstance(shape.mesh, str) else None
         shapes.append({"role": shape.role, "solid": solid, "file": file_name})
     head = {"format": FORMAT, "seed": seed, "title": film.title, "moves": film.moves}
@@ -62,6 +58,11 @@ def save(
     arrays = {name: np.ascontiguousarray(array) for name, array in arrays.items()}
     (folder / _FILM).parent.mkdir(exist_ok=True)
     write_atomically(folder / _FILM, safetensors.numpy.save(arrays, metadata))
+
+
+def _paths_in(value: Any) -> list[Path]:
+    values = value if isinstance(value, tuple | list) else [value]
+    return [*values] if all(isinstance(each, Path) for each in values) else []
 
 
 def load(folder: Path) -> Stored | None:

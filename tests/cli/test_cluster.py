@@ -161,6 +161,27 @@ def test_workers_without_the_files_give_one_machines_trials_though_one_is_killed
 
 
 @pytest.mark.slow
+def test_a_frozen_workers_seeds_go_to_another_and_the_client_takes_no_accelerator(network):
+    assert ended(network.cmax(*GRID, "--out", "alone"))[0] == 0
+    network.scheduler()
+    frozen, out = network.worker("stuck"), network.folder / "shared"
+    program = (
+        "import sys; from cmax_jax._cli.main import main; from cmax_jax._experiments import cluster"
+        "\ncluster._SILENCE_SECONDS, cluster._FETCH_SECONDS = 5, 1; sys.exit(main())"
+    )
+    words = *GRID, "--scheduler", ADDRESS, "--out", out
+    # JAX would fail if it tried to start that platform.
+    client = network.start(sys.executable, "-c", program, *words, JAX_PLATFORMS="absent")
+    wait_for_a_chunk(out, client)
+    frozen.send_signal(signal.SIGSTOP)
+    assert not (out / "trials.csv").exists()
+    network.worker("late")
+    code, text = ended(client)
+    assert (code, "worker stuck has been silent" in text) == (0, True), text
+    assert contents(out) == contents(network.folder / "alone")
+
+
+@pytest.mark.slow
 def test_the_users_own_domain_travels_and_another_version_is_refused(network):
     write(network.folder, {"own.py": OWN_DOMAIN, "goals.txt": "3 -5 8"})
     network.scheduler()

@@ -54,6 +54,13 @@ def test_a_run_reports_stores_and_continues(cmax_command, tmp_path):
     assert "200 of 200 (100%)" in out
     assert "194 trials finished earlier" in out
 
+    chunk = tmp_path / "chunks/0000000100.csv"
+    chunk.write_text("".join(chunk.read_text().splitlines(keepends=True)[:-1]))
+    code, out, _ = cmax_command(*SMALL, "--first-seed", 7, "--out", tmp_path)
+    assert (code, "199 trials finished earlier" in out) == (0, True)
+    assert (tmp_path / "trials.csv").read_bytes() == whole["trials.csv"]
+    whole = contents(tmp_path)
+
     code, _, err = cmax_command(*SMALL, "--first-seed", 7, "--out", tmp_path, "--expansions", 4)
     assert (code, contents(tmp_path)) == (2, whole)
     assert "expansions was 1 and is now 4" in err
@@ -71,6 +78,17 @@ def test_a_folder_of_format_1_still_continues(cmax_command, tmp_path):
     code, out, _ = cmax_command("run", "door", *flags)
     assert (code, "2 trials finished earlier" in out) == (0, True)
     assert (tmp_path / "run" / "trials.csv").read_text() == stored
+
+
+@pytest.mark.parametrize("kept", [-1, -2, -5, 9, 0])
+def test_a_chunk_that_was_cut_within_a_line_is_refused(kept, cmax_command, tmp_path):
+    shutil.copytree(Path(__file__).parents[1] / "fixtures" / "run-format-1", tmp_path / "run")
+    chunk = min(tmp_path.glob("run/chunks/*.csv"))
+    chunk.write_bytes(chunk.read_bytes()[:kept])
+    code, _, err = cmax_command(
+        "run", "door", "--seeds", 2, "--repeat", 2, "--out", tmp_path / "run"
+    )
+    assert (code, f"{chunk.name} is damaged" in err) == (2, True)
 
 
 def test_a_setting_that_only_another_preset_has_chooses_that_preset(cmax_command, monkeypatch):

@@ -230,6 +230,9 @@ def test_a_drive_is_followed_through_its_log_however_that_is_cut(tmp_path):
     first, *_, last = filter(None, films)
     assert (films[0], first.moves, follower.news()) == (None, 0, None)
     assert path(last) == rover.visited
-    assert [cells(each, "goal", 0) for each in (first, last)] == [[(6, 0)], [(6, 3)]]
+    arrival = rover.visited.index([6, 0])
+    shown = [cells(last, "goal", frame) for frame in range(last.moves + 1)]
+    assert shown == [[(6, 0)]] * (arrival + 1) + [[(6, 3)]] * (last.moves - arrival)
+    assert cells(first, "goal", 0) == [(6, 0)]
     assert set() < {*cells(last, "believed", last.moves)} <= WALLS
     assert "real" not in {shape.role for shape in last.shapes}
