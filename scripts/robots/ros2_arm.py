@@ -2,7 +2,8 @@
 
 Its joints are published in another order each time. On standard input, a joint's name locks that
 joint, `mute` ends the readings, and `freeze` repeats the last. `halt` is a protective stop,
-`release` ends it, and `where` prints the joints' positions. The end of the input ends the node.
+`release` ends it, and `where` prints the joints' positions. A number is a speed slider, which
+scales the trajectory's clock. The end of the input ends the node.
 """
 
 import argparse
@@ -18,7 +19,7 @@ import numpy as np
 import rclpy
 from rclpy.action import ActionServer, CancelResponse
 from sensor_msgs.msg import JointState
-from trajectory_msgs.msg import JointTrajectory
+from trajectory_msgs.msg import JointTrajectory, JointTrajectoryPoint
 
 _PERIOD = 0.01
 _CONTROLLER = "/joint_trajectory_controller"
@@ -36,7 +37,7 @@ class Arm:
         on_joints = np.flatnonzero(model.actuator_trntype == int(mujoco.mjtTrn.mjTRN_JOINT))
         self._servos = {model.joint(model.actuator_trnid[n, 0]).name: n for n in on_joints}
         self.data.qpos[: len(start)] = start
-        self.halted = False
+        self.halted, self.slider, self._clock = False, 1.0, 0.0
         self.hold()
 
     def hold(self) -> None:
@@ -47,7 +48,11 @@ class Arm:
 
     def is_over(self) -> bool:
         """Whether the trajectory's time has passed."""
-        return bool(self.data.time >= sum(self._ramp[2:]))
+        return bool(self._clock >= sum(self._ramp[2:]))
+
+    def desired(self) -> dict[str, float]:
+        """The joints' set points."""
+        return {name: float(self.data.ctrl[servo]) for name, servo in self._servos.items()}
 
     def follow(self, trajectory: Any) -> None:
         """Ramps to the last point, from where the arm is."""
@@ -56,15 +61,17 @@ class Arm:
             first[self._servos[name]] = self.data.joint(name).qpos[0]
             last[self._servos[name]] = position
         seconds = point.time_from_start.sec + point.time_from_start.nanosec / 1e9
-        self._ramp = first, last, self.data.time, seconds
+        self._ramp = first, last, self._clock, seconds
 
     def advance(self, until: float) -> None:
         """Steps up to a time."""
         first, last, began, seconds = self._ramp
         if self.halted:
+            self._clock += self.slider * (until - self.data.time)
             self.data.time, self.data.qvel = until, 0
         while self.data.time < until:
-            self.data.ctrl = first + (last - first) * min(1, (self.data.time - began) / seconds)
+            self._clock += self.slider * self.model.opt.timestep
+            self.data.ctrl = first + (last - first) * min(1, (self._clock - began) / seconds)
             mujoco.mj_step(self.model, self.data)
 
 
@@ -75,6 +82,7 @@ class Goals:
         from control_msgs.action import FollowJointTrajectory
 
         self._arm, self._result = arm, FollowJointTrajectory.Result
+        self._feedback = FollowJointTrajectory.Feedback
         self._running: list[tuple[Any, Any]] = []
         self._server = ActionServer(
             node,
@@ -85,7 +93,7 @@ class Goals:
         )
 
     def update(self) -> None:
-        """Ends the oldest goal if it is over."""
+        """Ends the oldest goal if it is over, and otherwise gives its feedback."""
         if not self._running:
             return
         goal, ending = self._running[0]
@@ -96,6 +104,10 @@ class Goals:
             ending.set_result(goal.canceled)
         elif self._arm.is_over():
             ending.set_result(goal.succeed)
+        else:
+            desired = self._arm.desired()
+            point = JointTrajectoryPoint(positions=[*desired.values()])
+            goal.publish_feedback(self._feedback(joint_names=[*desired], desired=point))
         if ending.done():
             del self._running[0]
 
@@ -151,6 +163,8 @@ def main() -> None:
             arm.halted = order == "halt"
         elif order == "where":
             print(arm.data.qpos.tolist(), flush=True)
+        elif order[:1].isdigit():
+            arm.slider = float(order)
         elif order:
             joint = arm.model.joint(order)
             joint.armature[:], joint.damping[:] = 1e6, 1e8

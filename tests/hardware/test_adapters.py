@@ -16,6 +16,8 @@ import numpy as np
 import psutil
 import pytest
 
+from cmax_domains.adapters import Franka
+
 franky_sim = pytest.importorskip("franky_sim")
 if [name for name, link in psutil.net_if_stats().items() if link.isup] != ["lo"]:
     pytest.skip("needs a network namespace with only loopback", allow_module_level=True)
@@ -210,3 +212,95 @@ print(first - start, arm.observe()["fr3_joint1"] - first)
         output = subprocess.check_output([sys.executable, "-c", script], text=True, timeout=120)
     moved, drifted = map(float, output.split()[-2:])
     assert (0.01 < moved < 0.25, abs(drifted) < 0.005) == (True, True), output
+
+
+@pytest.mark.parametrize(("dynamics", "speed"), [(0.1, 9), (0.3, 9), (1, 9), (0.3, 0.3)])
+def test_the_frankas_tool_stays_on_the_straight_line_between_joint_positions(
+    tmp_path, dynamics, speed
+):
+    model = mujoco.MjModel.from_xml_path(str(scene(tmp_path / "model.xml")))
+    data, names = mujoco.MjData(model), [f"fr3_joint{n}" for n in range(1, 8)]
+
+    def tool(joints):
+        data.qpos[:7] = joints
+        mujoco.mj_kinematics(model, data)
+        return data.body("hand").xpos + data.body("hand").xmat[2::3] * 0.1034
+
+    def furthest(path, start, end):
+        """In millimetres, from the tool's path on the line, which is taken as 200 chords."""
+        line = np.array([tool(joints) for joints in np.linspace(start, end, 201)])
+        chords, offsets = np.diff(line, axis=0), np.array([*map(tool, path)])[:, None] - line[:-1]
+        along = ((offsets * chords).sum(-1) / (chords**2).sum(-1)).clip(0, 1)
+        return 1e3 * np.linalg.norm(offsets - along[..., None] * chords, axis=-1).min(1).max()
+
+    changes = [*np.random.default_rng(0).uniform(-0.3, 0.3, (3, 7))]
+    changes += [[0.3, 0.1, 0, 0.01, 0, 1e-3, 0], [2e-4, -0.03, 2e-3, 0.1, 0, 0, 0.3]]
+    options = FRANKA[1] | {"prefix": "fr3_joint", "dynamics": dynamics}
+    with simulator("franka_sim.py") as robot:
+
+        def path():
+            print("path", file=robot.stdin, flush=True)
+            return np.array(json.loads(robot.stdout.readline()))
+
+        arm, errors = Franka(**options), []
+        arm.start_run(
+            {name: {"stride": 0.31, "resolution": 1e-4, "speed": speed} for name in names}
+        )
+        home = np.array([*arm.observe().values()])
+        stops = [home, *(home + there * np.array(by) for by in changes for there in (1, 0))]
+        for start, target in itertools.pairwise(stops):
+            path()
+            arm.move(0, dict(zip(names, target, strict=True)))
+            passed = path()
+            assert len(passed) > 20
+            assert passed[-1, 0] == pytest.approx(target, abs=1e-3)
+            errors.append([furthest(passed[:, n], start, target) for n in (0, 1)])
+        del arm
+    commanded, true = np.max(errors, axis=0)
+    print(f"millimetres off the line: {commanded:.2f} as commanded, {true:.2f} in truth")
+    assert commanded < 0.5
+    # The simulator's servos have no feedforward, so they give way in proportion to acceleration.
+    assert true < (0.5 if min(dynamics, speed / 2.61) < 0.2 else 2.5 * dynamics)
+
+
+@pytest.mark.parametrize("adapter", ["topic", "action"], indirect=True)
+def test_an_arm_at_a_twentieth_of_its_speed_arrives(tmp_path, adapter):
+    script = f"""
+from cmax_domains import adapters
+arm = adapters.Ros2(**{adapter[1] | {"speed": 0.3}})
+start = arm.observe()["fr3_joint1"]
+arm.move(0, dict(fr3_joint1=start + 0.15))
+print(arm.observe()["fr3_joint1"] - start)
+"""
+    with arm_for(adapter, tmp_path) as robot:
+        print(0.05, file=robot.stdin, flush=True)
+        output = subprocess.check_output([sys.executable, "-c", script], text=True, timeout=120)
+    assert float(output.split()[-1]) == pytest.approx(0.15, abs=0.003)
+
+
+@pytest.mark.parametrize("adapter", ["action"], indirect=True)
+def test_a_pause_is_waited_for_and_an_onlooker_is_no_controller(tmp_path, adapter):
+    script = f"""
+import pytest, rclpy
+from trajectory_msgs.msg import JointTrajectory
+from cmax_domains import adapters
+rclpy.init()
+echo = rclpy.create_node("_ros2cli_1")
+echo.create_subscription(JointTrajectory, "/watched", print, 10)
+with pytest.raises(ConnectionError, match="nothing listens on /watched"):
+    adapters.Ros2(trajectories="/watched", startup=5)
+arm = adapters.Ros2(**{adapter[1]}, pause=30)
+start = arm.observe()["fr3_joint1"]
+print("moving", flush=True)
+arm.move(0, dict(fr3_joint1=start + 0.15))
+print(arm.observe()["fr3_joint1"] - start)
+"""
+    with arm_for(adapter, tmp_path) as robot:
+        print(0, file=robot.stdin, flush=True)
+        command = [sys.executable, "-c", script]
+        with subprocess.Popen(command, stdout=subprocess.PIPE, text=True) as process:
+            assert "moving\n" in iter(process.stdout.readline, "")
+            time.sleep(4)
+            print(1, file=robot.stdin, flush=True)
+            output = process.communicate(timeout=60)[0]
+    assert float(output.split()[-1]) == pytest.approx(0.15, abs=0.003)

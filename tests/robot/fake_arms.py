@@ -2,7 +2,9 @@
 
 The controller does what joint_trajectory_controller is documented to do: it follows a cubic spline,
 drops or rejects what it cannot take, holds where the arm is after a cancel or an abort, and holds
-the last point after a success. `Rig.commands` has each command, measured against the true arm.
+the last point after a success. `slider` scales its clock, as on a UR. The Franka's joints end
+together, but each has a profile of its own, as in franky. `Rig.commands` has each command, measured
+against the true arm.
 """
 
 import collections
@@ -20,6 +22,7 @@ NAMES = [f"j{n}" for n in range(1, 8)]
 TICK = 0.02
 FR3_SPEEDS = np.array([2.62, 2.62, 2.62, 2.62, 5.26, 4.18, 5.26])
 SUCCEEDED, CANCELED, ABORTED = 4, 5, 6
+ACCELERATIONS = np.array([15, 7.5, 10, 12.5, 15, 20, 20])
 Command = collections.namedtuple("Command", "time target length speed")
 
 
@@ -49,6 +52,8 @@ class Rig:
         # Traits of the arm and its controller.
         self.wraps, self.dead, self.lag, self.noise, self.sag = False, [], 0.0, 0.0, 0.0
         self.ending, self.partial_goals, self.reflexes, self.stamps = "succeeds", True, True, True
+        self.slider, self.feedback, self.listeners = 1.0, True, ["controller"]
+        self.ddq_d = np.zeros(7)
         # Troubles.
         self.halted = self.inactive = self.hung = self.mute = self.killed = self.reflex = False
         self.offset, self.frozen, self.missing = np.zeros(7), None, None
@@ -86,7 +91,8 @@ class Rig:
                 raise Killed
 
     def hold(self):
-        self.spline, self.progress = (self.q.copy(), self.q.copy(), 1.0), 1.0
+        self.follow(0, 1.0)
+        self.progress = 1.0
 
     def reading(self):
         if self.frozen is not None:
@@ -106,7 +112,8 @@ class Rig:
         self.commands.append(Command(self.now, target, abs(change), speed))
         return change
 
-    def follow(self, change, seconds):
+    def follow(self, change, seconds, skew=1):
+        self.skew = skew
         self.spline, self.progress = (self.q.copy(), self.q + change, seconds), 0.0
 
     def tick(self):
@@ -114,8 +121,8 @@ class Rig:
         first, last, seconds = self.spline
         # A controller with speed scaling lets no time pass in a protective stop.
         if not (self.hung or (self.halted and self.ending == "scales")):
-            self.progress = min(1.0, self.progress + TICK / seconds)
-        wanted = first + (last - first) * self.progress**2 * (3 - 2 * self.progress)
+            self.progress = min(1.0, self.progress + self.slider * TICK / seconds)
+        wanted = first + (last - first) * (self.progress**2 * (3 - 2 * self.progress)) ** self.skew
         step = (1 - self.lag) * (wanted - self.q)
         step[1] -= (1 - self.lag) * self.sag
         step[self.dead] = 0
@@ -127,7 +134,7 @@ class Rig:
         if self.kind == "franka":
             self.control_franka(touched)
         else:
-            self.control_ros(abs(wanted - self.q).max())
+            self.control_ros(wanted)
 
     def control_franka(self, touched):
         if self.in_control and (self.halted or self.inactive):
@@ -142,7 +149,11 @@ class Rig:
         self.error, self.in_control = f"libfranka: {why}", False
         self.hold()
 
-    def control_ros(self, error):
+    def control_ros(self, wanted):
+        error = abs(wanted - self.q).max()
+        if self.goal and self.feedback:
+            told = Record(joint_names=NAMES, desired=Record(positions=wanted))
+            self.inbox.append(lambda tell=self.goal.tell: tell(Record(feedback=told)))
         if self.inactive:
             self.end_goal(ABORTED, -1)
             self.hold()
@@ -210,10 +221,10 @@ def _ros(rig):
         def __init__(self, node, kind, name):
             self.server_is_ready = lambda: getattr(rig, "action_server", True)
 
-        def send_goal_async(self, goal):
+        def send_goal_async(self, goal, feedback_callback):
             rig.events.append("goal")
             result, accepted = Future(), rig.take(goal.trajectory)
-            rig.goal = result if accepted else rig.goal
+            rig.goal, result.tell = result if accepted else rig.goal, feedback_callback
 
             def cancel():
                 if rig.killed:
@@ -231,12 +242,14 @@ def _ros(rig):
 
     publisher = Record(
         publish=lambda trajectory: (rig.events.append("publish"), rig.take(trajectory)),
-        get_subscription_count=lambda: 1,
+        get_subscription_count=lambda: len(rig.listeners),
+        topic_name="/topic",
         wait_for_all_acked=lambda timeout: True,
     )
     node = Record(
         create_subscription=lambda kind, topic, callback, qos: setattr(rig, "subscriber", callback),
         create_publisher=lambda *_: publisher,
+        get_subscriptions_info_by_topic=lambda _: [Record(node_name=n) for n in rig.listeners],
         get_clock=lambda: Record(now=lambda: Time(rig.now)),
         destroy_node=lambda: None,
     )
@@ -263,12 +276,27 @@ def _franky(rig):
     class ControlException(Exception):
         pass
 
+    class Limit:
+        def __init__(self, top):
+            self.top = self.value = top
+
+        def get(self):
+            return self.value
+
+        def set(self, value):
+            assert not rig.in_control
+            assert ((value > 0) & (value <= self.top)).all()
+            self.value = value
+
     class Robot:
         has_errors = property(lambda self: rig.reflex)
         is_in_control = property(lambda self: rig.in_control)
 
         def __init__(self, host, dynamics, torque, force, realtime_config):
             self.dynamics, self.last = dynamics, None
+            assert isinstance(dynamics, float), "franky takes no int"
+            self.joint_velocity_limit = Limit(FR3_SPEEDS)
+            self.joint_acceleration_limit = Limit(ACCELERATIONS)
 
         @property
         def state(self):
@@ -278,16 +306,21 @@ def _franky(rig):
                 q, milliseconds = rig.reading().copy(), round(rig.now * 1000)
                 q[[name == rig.missing for name in NAMES]] = np.nan
                 time = Record(to_msec=lambda: milliseconds)
-                self.last = Record(q=q, time=time, robot_mode=f"RobotMode.{mode}")
+                self.last = Record(
+                    q=q, q_d=rig.q, ddq_d=rig.ddq_d, time=time, robot_mode=f"RobotMode.{mode}"
+                )
                 self.last.tau_ext_hat_filtered = getattr(rig, "torques", np.zeros(7))
             return self.last
 
         def move(self, motion, asynchronous):
             with rig.lock:
                 rig.events.append("move")
-                speeds = self.dynamics * motion.factor * FR3_SPEEDS
+                speeds = self.dynamics * motion.factor * self.joint_velocity_limit.value
                 change = rig.record(np.array(motion.target), speed=speeds)
-                rig.follow(change, max(TICK, (1.5 * abs(change) / speeds).max()))
+                # A joint with more acceleration to spare than the others runs ahead of them.
+                needs = abs(change) / self.joint_acceleration_limit.value
+                skew = (1 + needs / (needs.max() + 1e-30)) / 2
+                rig.follow(change, max(TICK, (1.5 * abs(change) / speeds).max()), skew)
                 rig.in_control = True
                 if rig.reflex:
                     rig.abort('Move command rejected: not possible in the current mode ("Reflex")')

@@ -153,7 +153,7 @@ def test_a_goal_that_ends_for_another_reason_is_a_fault(status, code, message, m
 
 
 def test_a_server_that_does_not_answer_is_a_fault_and_is_cancelled_when_it_does(monkeypatch):
-    rig, late = Rig(monkeypatch, "action", hung=True), []
+    rig, late = Rig(monkeypatch, "action", hung=True, feedback=False), []
     arm = rig.connect()
     rig.answer = lambda future, value: late.append((future, value)) or future
     with pytest.warns(match="not be halted"), pytest.raises(RuntimeError, match="did not end"):
@@ -377,3 +377,91 @@ def test_a_franka_reports_where_it_was_at_a_reflex_and_the_last_loaded_link(monk
     assert (felt["link"], rig.q[0]) == ("arm_link4", pytest.approx(0))
     assert 0.08 < felt["state"]["arm_joint1"] <= 0.1
     assert arm.move(0, {"arm_joint1": -STRIDE}) is None
+
+
+@KINDS
+@pytest.mark.parametrize("limits", [{}, {"speed": 0.2}])
+@pytest.mark.parametrize("wall", [0.2, 1])
+def test_a_move_and_its_back_off_keep_to_the_straight_line(kind, limits, wall, monkeypatch):
+    change, passed = np.array([0.3, -0.1, 0, 0.01, 0.25, 1e-3, -0.29]), []
+    rig = Rig(monkeypatch, kind, blocked=lambda q: passed.append(q) or q[0] > wall)
+    arm = rig.connect(**{"dynamics": 0.1} if kind == "franka" else {"speed": 0.3})
+    arm.start_run({name: {"stride": 0.3, "resolution": 1e-4} | limits for name in NAMES})
+    arm.move(0, dict(zip(NAMES, change, strict=True)))
+    assert rig.q == pytest.approx(change * (wall == 1), abs=1e-6)
+    assert max(abs(q - change * q[0] / change[0]).max() for q in passed) < 2e-4
+    assert max(command.speed.max() for command in rig.commands) <= limits.get("speed", 9) + 1e-9
+
+
+def test_a_frankas_joint_keeps_the_acceleration_that_it_needs(monkeypatch):
+    rig = Rig(monkeypatch, "franka", ddq_d=-4 * np.eye(7)[6])
+    arm = rig.connect(dynamics=1)
+    arm.start_run({name: {"stride": 0.3, "resolution": 1e-4} for name in NAMES})
+    arm.move(0, {"j1": 0.01, "j2": 0.3})
+    arm.move(0, {"j1": 0.31, "j3": 0.03, "j4": 1e-3, "j7": 0.01})
+    limits = arm._robot.joint_acceleration_limit.get()
+    assert limits == pytest.approx([15, 7.5, 1.5, 0.25, 15, 20, 4])
+
+
+SLOWED = pytest.mark.parametrize(
+    ("kind", "feedback"), [("action", True), ("action", False), ("topic", False)]
+)
+
+
+@SLOWED
+@pytest.mark.parametrize("slider", [0.05, 0.2, 0.7])
+def test_a_slowed_arm_arrives_and_still_finds_an_obstacle(kind, feedback, slider, monkeypatch):
+    rig = Rig(monkeypatch, kind, blocked=lambda q: q[0] > 0.2, slider=slider, feedback=feedback)
+    arm = rig.connect(speed=0.3)
+    step(arm)
+    assert (len(rig.commands), rig.q[0]) == (1, pytest.approx(STRIDE, abs=1e-3))
+    step(arm)
+    assert (len(rig.commands), rig.q[0]) == (5, pytest.approx(STRIDE, abs=2e-3))
+    rig.dead = [0, 1]
+    with pytest.raises(RuntimeError, match="does not follow"):
+        step(arm, -STRIDE)
+
+
+@SLOWED
+@pytest.mark.parametrize("slider", [0.005, 0.01, 0.015, 0.02, 0.03])
+def test_an_arm_too_slow_to_be_seen_moving_is_never_a_bump(kind, feedback, slider, monkeypatch):
+    rig = Rig(monkeypatch, kind, slider=slider, feedback=feedback)
+    arm, fault = rig.connect(speed=0.3), ""
+    try:
+        step(arm)
+    except RuntimeError as error:
+        fault = str(error)
+    if fault:
+        assert (feedback, "speed slider" in fault) == (False, True), fault
+    else:
+        assert rig.q[0] == pytest.approx(STRIDE, abs=0.03 * STRIDE)
+
+
+@pytest.mark.parametrize("delay", [0, 0.3])
+def test_a_short_pause_is_waited_for_and_a_long_one_is_a_fault(delay, monkeypatch):
+    rig = Rig(monkeypatch, "action")
+    arm = rig.connect(speed=0.3, pause=8)
+    target = arm.observe() | {"j1": STRIDE}
+    rig.at(delay, slider=0)
+    rig.at(7, slider=1)
+    arm.move(0, target)
+    assert (rig.events, rig.q[0]) == (["goal"], pytest.approx(STRIDE))
+    rig.at(delay, slider=0)
+    with pytest.raises(RuntimeError, match="paused the move for 8 s"):
+        arm.move(0, target | {"j1": 0})
+    assert (rig.events, rig.goal) == (["goal", "goal", "cancel"], None)
+
+
+@pytest.mark.parametrize("others", [[], ["_ros2cli_4711", "rosbag2_recorder"]])
+@pytest.mark.filterwarnings("ignore:the arm could not be")
+def test_a_topic_needs_a_controller_that_listens(others, monkeypatch):
+    rig = Rig(monkeypatch, "topic", listeners=others)
+    with pytest.raises(ConnectionError, match="nothing listens on /arm/topic"):
+        rig.connect(trajectories="/arm/topic", startup=1)
+    rig.listeners = [*others, "controller"]
+    arm = rig.connect(trajectories="/arm/topic")
+    step(arm)
+    rig.listeners = others
+    with pytest.raises(RuntimeError, match="no controller listens on /arm/topic"):
+        step(arm)
+    assert rig.events == ["publish"]

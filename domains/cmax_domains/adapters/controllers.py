@@ -13,6 +13,8 @@ _SUCCEEDED, _CANCELED, _ABORTED = 4, 5, 6
 _ERRORS = {-1: "INVALID_GOAL", -2: "INVALID_JOINTS", -3: "OLD_HEADER_TIMESTAMP"}
 _TOLERANCE_VIOLATED = -4, -5
 """The arm fell behind. An obstacle does that, but so does a protective stop."""
+_ONLOOKERS = "_ros2cli", "rosbag2"
+"""How the names of the nodes of `ros2 topic echo` and `ros2 bag record` begin."""
 
 
 class Topic:
@@ -22,14 +24,18 @@ class Topic:
         from trajectory_msgs.msg import JointTrajectory
 
         self._publisher, self._name = node.create_publisher(JointTrajectory, name, 10), name
-        self._unacknowledged = False
+        self._node, self._unacknowledged = node, False
 
     def is_ready(self) -> bool:
-        """Whether anything listens."""
-        return bool(self._publisher.get_subscription_count())
+        """Whether anything listens that may be a controller."""
+        listeners = self._node.get_subscriptions_info_by_topic(self._publisher.topic_name)
+        onlookers = sum(each.node_name.startswith(_ONLOOKERS) for each in listeners)
+        return bool(self._publisher.get_subscription_count()) and len(listeners) > onlookers
 
     def send(self, pose: Pose, seconds: float) -> None:
         """Replaces the controller's trajectory."""
+        if not self.is_ready():
+            raise NotFollowing(f"no controller listens on {self._name} any more")
         self._unacknowledged = True
         self._publisher.publish(_trajectory(pose, seconds))
 
@@ -59,6 +65,8 @@ class Action:
         self._result: Any = None
         self._cancelled: Any = None
         self._keeps_target = False
+        self.desired: Pose = {}
+        """How far the controller has got with the goal, if its feedback says."""
 
     def is_ready(self) -> bool:
         """Whether the server is there."""
@@ -71,7 +79,14 @@ class Action:
         goal = self._make_goal()
         goal.trajectory = _trajectory(pose, seconds)
         self._result, self._cancelled, self._keeps_target = None, None, True
-        self._goal = self._client.send_goal_async(goal)
+        self.desired = desired = {}  # one for each goal, since feedback may come late
+
+        def note(message: Any) -> None:
+            # Only some versions of the controller give their time, but all give positions.
+            names, positions = message.feedback.joint_names, message.feedback.desired.positions
+            desired.update(pair for pair in zip(names, positions, strict=False) if pair[0] in pose)
+
+        self._goal = self._client.send_goal_async(goal, feedback_callback=note)
 
     def has_ended(self) -> bool:
         """Whether the goal was rejected, or has its result."""

@@ -15,8 +15,9 @@ from cmax_domains.adapters.servoed import NotFollowing, ServoedArm, StaleReading
 _CONTACTS = {"joint_reflex", "cartesian_reflex"}
 _NOT_READY = {"UserStopped", "Guiding", "Reflex", "AutomaticErrorRecovery", "Other"}
 """The modes in which libfranka does not follow commands."""
-_TOP_SPEEDS = 2.62, 2.62, 2.62, 2.62, 5.26, 4.18, 5.26
-"""In radians a second, at a `dynamics` of 1: those of the FR3. The Panda's are lower."""
+_STAYS, _SHORT = 5e-4, 5e-3
+"""In radians. A joint needs some acceleration to make up for a lost packet. So one that stays
+keeps its whole limit, and one with a shorter way gets the limit for a short one."""
 _HUNG_SECONDS, _STOP_SECONDS = 3.0, 2.0
 _FELT_TORQUE = 1.0
 """In Nm: a smaller external torque may be an error of the robot's own model."""
@@ -60,9 +61,11 @@ class Franka(ServoedArm):
         self._by_name, self._dynamics = prefix is not None, dynamics
         self._felt: Contact | None = None
         kernel = franky.RealtimeConfig.Enforce if realtime else franky.RealtimeConfig.Ignore
-        self._robot = franky.Robot(host, dynamics, torque, force, realtime_config=kernel)
+        self._robot = franky.Robot(host, float(dynamics), torque, force, realtime_config=kernel)
         if self._robot.has_errors:
             raise ConnectionError("the Franka is in an error state: clear it in Desk first")
+        self._top_speeds = np.array(self._robot.joint_velocity_limit.get()).ravel()
+        self._top_accelerations = np.array(self._robot.joint_acceleration_limit.get()).ravel()
 
     def start_run(self, limits: Mapping[str, Mapping[str, Any]]) -> None:
         """Takes the joints' limits: by name with a `prefix`, and otherwise in order."""
@@ -100,11 +103,26 @@ class Franka(ServoedArm):
         import franky
 
         # franky times a motion itself, within a share of each joint's top speed.
-        tops = zip(self._names, _TOP_SPEEDS, strict=True)
-        share = min(self._gate[name].speed / (self._dynamics * top) for name, top in tops)
-        slower = {"relative_dynamics_factor": share} if share < 1 else {}
-        motion = franky.JointMotion([pose[name] for name in self._names], **slower)
+        target = [pose[name] for name in self._names]
+        speeds = np.array([self._gate[name].speed for name in self._names])
+        share = float(min(1, *(speeds / (self._dynamics * self._top_speeds))))
+        # The limit belongs to this connection, so it leaves nothing behind on the robot.
+        self._robot.joint_acceleration_limit.set(self._accelerations(target, share))
+        motion = franky.JointMotion(target, relative_dynamics_factor=share)
         self._robot.move(motion, asynchronous=True)  # so that a signal or a timeout can stop it
+
+    def _accelerations(self, target: list[float], share: float) -> np.ndarray:
+        """Limits in proportion to the joints' distances, which keep them on the straight line.
+
+        franky only makes the joints end together: each speeds up as hard as it may, then cruises.
+        """
+        state, tops = self._robot.state, self._top_accelerations
+        distances = np.abs(target - np.ravel(state.q_d))  # franky starts from its last command
+        lengths = np.maximum(distances, _SHORT)
+        limits = lengths * (tops / lengths).min()
+        # A joint that could not undo the acceleration that it starts with would overshoot.
+        limits = np.maximum(limits, np.abs(np.ravel(state.ddq_d)) / (self._dynamics * share))
+        return np.where(distances < _STAYS, tops, np.minimum(limits, tops))
 
     def _wait(self, seconds: float) -> bool:
         import franky

@@ -8,7 +8,7 @@ from typing import Any
 from cmax_domains._numbers import check_positive
 from cmax_domains.adapters.controllers import Action, Topic, duration
 from cmax_domains.adapters.gate import Pose
-from cmax_domains.adapters.servoed import ServoedArm, StaleReading
+from cmax_domains.adapters.servoed import NotFollowing, ServoedArm, StaleReading
 
 _CONTROLLER = "/joint_trajectory_controller"
 _DISCOVERY_SECONDS = 2.0
@@ -16,6 +16,9 @@ _DISCOVERY_SECONDS = 2.0
 _DELIVERY_SECONDS = 0.05
 _RESULT_SECONDS = 0.5
 """A goal is cancelled once it is overdue and the arm has stalled for so long."""
+_LATE = 0.2
+"""An arm with this share of a command left when its time is up is slowed down, or held up."""
+_ROUNDING = 1e-6
 
 
 class Ros2(ServoedArm):
@@ -34,11 +37,13 @@ class Ros2(ServoedArm):
         startup: Seconds to wait for the first reading and for the controller.
         action: The controller's `FollowJointTrajectory` action, which is safer than its topic.
             If `trajectories` is given too, that is used where the action is not available.
+        pause: Seconds for which the action's controller may pause an overdue move. A longer pause
+            is a fault. A protective stop can look the same, so a quick release resumes the move.
     """
 
     _advice = (
-        "Look for a protective stop, check that the controller is active, and give `joints` if "
-        "the controller has more joints than are planned"
+        "Look for a protective stop or a speed slider near 0, check that the controller is active, "
+        "and give `joints` if the controller has more joints than are planned"
     )
 
     def __init__(
@@ -52,13 +57,16 @@ class Ros2(ServoedArm):
         sim_time: bool = False,
         startup: float = 20.0,
         action: str | None = None,
+        pause: float = 5.0,
     ) -> None:
         import rclpy
         from rclpy import executors, parameter, qos, signals
         from sensor_msgs.msg import JointState
 
         check_positive("speed", speed)
+        check_positive("pause", pause)
         super().__init__(stale, still, speed)
+        self._pause, self._overrun = pause, 0.0  # for how long the last command ran late
         if trajectories is None and action is None:
             trajectories = f"{_CONTROLLER}/joint_trajectory"
             action = f"{_CONTROLLER}/follow_joint_trajectory"
@@ -122,7 +130,9 @@ class Ros2(ServoedArm):
             elif time.monotonic() > until:
                 names = " or ".join(filter(None, (topic, action)))
                 absent = f"listens on {names}" if self._messages else f"publishes {self._topic}"
-                raise ConnectionError(f"nothing {absent} after {seconds:g} s")
+                raise ConnectionError(
+                    f"nothing {absent} after {seconds:g} s: look at `ros2 control list_controllers`"
+                )
             self._spin(0.05)
 
     def _spin(self, seconds: float) -> None:
@@ -169,14 +179,50 @@ class Ros2(ServoedArm):
     def _wait(self, seconds: float) -> bool:
         clock, controller = self._node.get_clock(), self._controller
         until = clock.now() + duration(seconds + _DELIVERY_SECONDS)
+        span = self._distance(self._last, self._commanded)
         while clock.now() < until and not controller.has_ended():
             self._sense()
+        late = self._distance(self._last, self._commanded) > _LATE * span
+        self._overrun = self._wait_for_slow_arm() if late else 0.0
         if isinstance(controller, Action):
+            self._wait_for_slow_controller(controller)
             # A controller may wait for ever for an arm that is held up.
             self._gains_until(lambda _: controller.has_ended(), _RESULT_SECONDS)
             with self._interlock.exclusive():
                 controller.finish()
         return True
+
+    def _wait_for_slow_arm(self) -> float:
+        """Without feedback, only the readings show a slow arm. Returns for how long it went on."""
+
+        def done(pose: Pose) -> bool:
+            told = self._controller.has_ended() or self._left_to_command() > 0
+            return told or self._distance(pose, self._commanded) <= self._still
+
+        # An arm that was slow in its last command may take as long to get going in this one.
+        began, patience = time.monotonic(), max(_RESULT_SECONDS, self._overrun)
+        stalled = not self._gains_until(done, patience, headway=self._still)
+        return time.monotonic() - began - stalled * patience
+
+    def _wait_for_slow_controller(self, action: Action) -> None:
+        """Speed scaling slows the controller's clock, or stops it. An obstacle does neither."""
+        least, since = math.inf, time.monotonic()
+        while not action.has_ended() and (left := self._left_to_command()) > _ROUNDING:
+            if left < least:
+                least, since = left, time.monotonic()
+            elif time.monotonic() - since > self._pause:
+                if left <= self._still:
+                    return
+                raise NotFollowing(
+                    f"the controller has paused the move for {self._pause:g} s. Look for a "
+                    "protective stop, a paused program or a speed slider at 0, or raise `pause`"
+                )
+            self._sense()
+
+    def _left_to_command(self) -> float:
+        """From the controller's set point to the end of its trajectory, or 0 if it does not say."""
+        desired = self._controller.desired if isinstance(self._controller, Action) else {}
+        return self._distance(desired, self._commanded) if desired else 0.0
 
     def _cancel(self) -> bool:
         return self._controller.cancel()

@@ -263,11 +263,13 @@ class ServoedArm(abc.ABC):
 
         return self._gains_until(near, _PRESSING_SECONDS) and near(self._settled())
 
-    def _gains_until(self, done: Callable[[Pose], bool], patience: float) -> bool:
+    def _gains_until(
+        self, done: Callable[[Pose], bool], patience: float, headway: float = math.inf
+    ) -> bool:
         """False once the arm has come no nearer to its command for `patience` seconds."""
-        least, since = math.inf, time.monotonic()
+        least, since, headway = math.inf, time.monotonic(), min(headway, _HEADWAY * self._length)
         while not done(pose := self._sense()):
-            if (left := self._distance(pose, self._commanded)) < least - _HEADWAY * self._length:
+            if (left := self._distance(pose, self._commanded)) < least - headway:
                 least, since = left, time.monotonic()
             elif time.monotonic() - since > patience:
                 return False
