@@ -99,6 +99,7 @@ def driver(folder, adapter, goals):
         "out",
     ]
     command += ["--robot", scene(folder / "model.xml"), "--goal", json.dumps(goals)]
+    command += ["--timeout", "40"]  # a busy machine slows the simulators down
     command += ["--hold", "finger_joint1=0", "--hold", "finger_joint2=0"]  # the keyframe's are open
     command += [
         "--adapter",
@@ -121,6 +122,9 @@ def goals_on_alternate_sides():
 def test_ten_goals_with_one_memory_and_a_joint_that_dies(tmp_path, adapter):
     goals, text = goals_on_alternate_sides(), ""
     with arm_for(adapter, tmp_path) as robot, driver(tmp_path, adapter, goals) as process:
+        # The pillar would pry the fingers open, and a held joint that moves is a fault.
+        if adapter is not FRANKA:
+            print("finger_joint1", "finger_joint2", sep="\n", file=robot.stdin, flush=True)
         for line in process.stdout:
             text += line
             if line.startswith("Goal 3 of"):
@@ -198,7 +202,13 @@ from cmax_domains import adapters
 arm = adapters.{adapter[0]}(**{options})
 arm.start_run(dict(fr3_joint1=dict(speed=0.1)))
 start = arm.observe()["fr3_joint1"]
-threading.Timer(1.5, arm.stop).start()
+
+def stop_on_the_way():
+    while abs(arm._last.get("fr3_joint1", start) - start) < 0.03:
+        time.sleep(0.05)
+    arm.stop()
+
+threading.Thread(target=stop_on_the_way, daemon=True).start()
 try:
     arm.move(0, dict(fr3_joint1=start + 0.6))
 except RuntimeError as error:

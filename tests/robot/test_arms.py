@@ -400,7 +400,7 @@ def test_a_frankas_joint_keeps_the_acceleration_that_it_needs(monkeypatch):
     arm.move(0, {"j1": 0.01, "j2": 0.3})
     arm.move(0, {"j1": 0.31, "j3": 0.03, "j4": 1e-3, "j7": 0.01})
     limits = arm._robot.joint_acceleration_limit.get()
-    assert limits == pytest.approx([15, 7.5, 1.5, 0.25, 15, 20, 4])
+    assert limits == pytest.approx([15, 7.5, 1.5, 0.25, 15, 20, 20])
 
 
 SLOWED = pytest.mark.parametrize(

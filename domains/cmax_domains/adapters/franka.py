@@ -18,6 +18,8 @@ _NOT_READY = {"UserStopped", "Guiding", "Reflex", "AutomaticErrorRecovery", "Oth
 _STAYS, _SHORT = 5e-4, 5e-3
 """In radians. A joint needs some acceleration to make up for a lost packet. So one that stays
 keeps its whole limit, and one with a shorter way gets the limit for a short one."""
+_UNSTEADY = 2.0
+"""In rad/s². A joint that starts with more would overshoot, so it keeps its whole limit too."""
 _HUNG_SECONDS, _STOP_SECONDS = 3.0, 2.0
 _FELT_TORQUE = 1.0
 """In Nm: a smaller external torque may be an error of the robot's own model."""
@@ -107,11 +109,11 @@ class Franka(ServoedArm):
         speeds = np.array([self._gate[name].speed for name in self._names])
         share = float(min(1, *(speeds / (self._dynamics * self._top_speeds))))
         # The limit belongs to this connection, so it leaves nothing behind on the robot.
-        self._robot.joint_acceleration_limit.set(self._accelerations(target, share))
+        self._robot.joint_acceleration_limit.set(self._accelerations(target))
         motion = franky.JointMotion(target, relative_dynamics_factor=share)
         self._robot.move(motion, asynchronous=True)  # so that a signal or a timeout can stop it
 
-    def _accelerations(self, target: list[float], share: float) -> np.ndarray:
+    def _accelerations(self, target: list[float]) -> np.ndarray:
         """Limits in proportion to the joints' distances, which keep them on the straight line.
 
         franky only makes the joints end together: each speeds up as hard as it may, then cruises.
@@ -119,10 +121,8 @@ class Franka(ServoedArm):
         state, tops = self._robot.state, self._top_accelerations
         distances = np.abs(target - np.ravel(state.q_d))  # franky starts from its last command
         lengths = np.maximum(distances, _SHORT)
-        limits = lengths * (tops / lengths).min()
-        # A joint that could not undo the acceleration that it starts with would overshoot.
-        limits = np.maximum(limits, np.abs(np.ravel(state.ddq_d)) / (self._dynamics * share))
-        return np.where(distances < _STAYS, tops, np.minimum(limits, tops))
+        whole = (distances < _STAYS) | (np.abs(np.ravel(state.ddq_d)) > _UNSTEADY)
+        return np.where(whole, tops, np.minimum(tops, lengths * (tops / lengths).min()))
 
     def _wait(self, seconds: float) -> bool:
         import franky

@@ -183,7 +183,7 @@ class Ros2(ServoedArm):
         while clock.now() < until and not controller.has_ended():
             self._sense()
         late = self._distance(self._last, self._commanded) > _LATE * span
-        self._overrun = self._wait_for_slow_arm() if late else 0.0
+        self._overrun = self._wait_for_slow_arm(seconds) if late else 0.0
         if isinstance(controller, Action):
             self._wait_for_slow_controller(controller)
             # A controller may wait for ever for an arm that is held up.
@@ -192,7 +192,7 @@ class Ros2(ServoedArm):
                 controller.finish()
         return True
 
-    def _wait_for_slow_arm(self) -> float:
+    def _wait_for_slow_arm(self, seconds: float) -> float:
         """Without feedback, only the readings show a slow arm. Returns for how long it went on."""
 
         def done(pose: Pose) -> bool:
@@ -200,7 +200,7 @@ class Ros2(ServoedArm):
             return told or self._distance(pose, self._commanded) <= self._still
 
         # An arm that was slow in its last command may take as long to get going in this one.
-        began, patience = time.monotonic(), max(_RESULT_SECONDS, self._overrun)
+        began, patience = time.monotonic(), max(min(_RESULT_SECONDS, 3 * seconds), self._overrun)
         stalled = not self._gains_until(done, patience, headway=self._still)
         return time.monotonic() - began - stalled * patience
 
