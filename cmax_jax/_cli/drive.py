@@ -5,6 +5,7 @@ import dataclasses
 import inspect
 import json
 import os
+import re
 import shlex
 import sys
 import typing
@@ -32,7 +33,7 @@ class Options:
     adapter_options: Annotated[str, tyro.conf.arg(metavar="JSON")] = "{}"
     """The keywords of that class."""
     goal: Annotated[tuple[str, ...], tyro.conf.arg(metavar="JSON")] = ()
-    """A goal, or a list of them. May be repeated. By default what the robot names."""
+    """A goal, its name, or a list of goals. May be repeated. By default what the robot names."""
     agent: str = "cmax"
     """One of the domain's agents."""
     preset: str | None = None
@@ -73,7 +74,7 @@ def main(words: Sequence[str]) -> int:
     checks.check_count("max_steps", options.max_steps, least=0)
     checks.check_count("forget_older_than", options.forget_older_than or 0, least=0)
     checks.check_number("timeout", options.timeout)
-    goals = [_json("goal", text) for text in options.goal] + ([point] if point else [])
+    goals = [_goal(text) for text in options.goal] + ([point] if point else [])
     if not isinstance(keywords := _json("adapter_options", options.adapter_options), dict):
         raise ValueError(f"adapter_options must be a JSON object, got {options.adapter_options}")
     flag = inspect.signature(parsing.find_domain(task.name)).parameters.get("goal")
@@ -110,6 +111,13 @@ _AS_GIVEN = "agent", "preset", "seed", "max_steps", "timeout", "deadline", "out"
 def split_command(line: str) -> list[str]:
     """Into words, as the system's shell would."""
     return shlex.split(line.replace("\\", "\\\\") if os.name == "nt" else line)
+
+
+def _goal(text: str) -> Any:
+    """A name needs no quotes."""
+    return (
+        text if re.fullmatch(r"[^\W\d][\w./-]*", text) and text != "null" else _json("goal", text)
+    )
 
 
 def _json(name: str, text: str) -> Any:

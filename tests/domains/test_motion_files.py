@@ -97,7 +97,13 @@ def test_objects_follow_their_frames_and_the_base(tmp_path):
     beside = thing("crate", "box", [0.2, 0.1, 0.3], [0, 0.1, 0.5]) | {
         "header": {"frame_id": "/cart"}
     }
-    cart = [{"child_frame_id": "cart", "transform": {"translation": [2, 0.5, 0]}}]
+    cart = [
+        {
+            "header": {"frame_id": "cart"},
+            "child_frame_id": "world",
+            "transform": {"translation": [2, 0.5, 0]},
+        }
+    ]
     base = {
         "multi_dof_joint_state": {"transforms": [{"translation": [2, 0, 0], "rotation": QUARTER}]}
     }

@@ -51,17 +51,11 @@ class Chain:
         limits = np.array([roles.range_of(joint, sources) for joint in joints])
         mechanical = Roles(described, model, choices, soft=False)
         hard_limits = np.array([mechanical.range_of(joint, sources) for joint in joints])
-        rest, moving = model.qpos0.copy(), {}
-        for joint in np.flatnonzero(np.isin(model.jnt_type, (BALL, FREE))).tolist():
-            pose = described.posture.get(model.joint(joint).name, np.zeros(0))
-            rest[model.jnt_qposadr[joint] :][: len(pose)] = pose
+        rest, moving = resting(described, model, roles, joints), {}
         for joint in np.flatnonzero(np.isin(model.jnt_type, (HINGE, SLIDE))).tolist():
-            leader, position = sources.get(joint) or roles.source(joint, strict=False)
+            leader, position = roles.source(joint, strict=False)
             if leader in joints:
                 moving[joint] = joints.index(leader), position
-            rest[model.jnt_qposadr[joint]] = position(
-                0 if leader is None else roles.resting(leader, planned=leader in joints)
-            )
         _refuse_ties(described, model, {*moving} & {*on_chain, *joints})
         return Chain(
             described, model, bodies, point, joints, limits, hard_limits, moving, rest, roles.notes
@@ -163,12 +157,36 @@ class Chain:
         data = self.at_rest()
         return np.array([self._tip_at(data, qpos) for qpos in self.qpos(states)]).reshape(-1, 3)
 
+    def tip_poses(self, states: np.ndarray) -> np.ndarray:
+        """`[n, joints] -> [n, 3, 4]`: the rotation of the tip's body, and the tip."""
+        data, found = self.at_rest(), np.zeros((len(states), 3, 4))
+        for pose, qpos in zip(found, self.qpos(states), strict=True):
+            pose[:, 3] = self._tip_at(data, qpos)
+            pose[:, :3] = data.xmat[self.bodies[-1]].reshape(3, 3)
+        return found
+
     def at_rest(self) -> mujoco.MjData:
         """Where everything is at `rest`."""
         data = mujoco.MjData(self.model)
         data.qpos[:] = self.rest
         mujoco.mj_kinematics(self.model, data)
         return data
+
+
+def resting(
+    described: Description, model: mujoco.MjModel, roles: Roles, planned: list[int]
+) -> np.ndarray:
+    """A qpos with the planned joints at their reference, and the others where they are held."""
+    rest = model.qpos0.copy()
+    for joint in np.flatnonzero(np.isin(model.jnt_type, (BALL, FREE))).tolist():
+        pose = described.posture.get(model.joint(joint).name, np.zeros(0))
+        rest[model.jnt_qposadr[joint] :][: len(pose)] = pose
+    for joint in np.flatnonzero(np.isin(model.jnt_type, (HINGE, SLIDE))).tolist():
+        leader, position = roles.source(joint, strict=False)
+        rest[model.jnt_qposadr[joint]] = position(
+            0 if leader is None else roles.resting(leader, planned=leader in planned)
+        )
+    return rest
 
 
 def compiled_bytes(model: mujoco.MjModel) -> np.ndarray:

@@ -31,6 +31,28 @@ class Tie(NamedTuple):
     bodies: tuple[str, ...] = ()
 
 
+class Group(NamedTuple):
+    """A planning group of an SRDF."""
+
+    joints: list[str]
+    tip: str | None  # the link that a pose is for, if the group has only one
+    has_chain: bool  # whether it, or a group in it, is written as a <chain>
+
+
+@dataclasses.dataclass
+class Semantics:
+    """What an SRDF adds to a robot, besides the pairs of links that are not checked."""
+
+    groups: dict[str, Group] = dataclasses.field(default_factory=dict)
+    states: dict[str, dict[str, dict[str, str]]] = dataclasses.field(default_factory=dict)
+    """By a state's name, then its group, then the joint."""
+    passive: set[str] = dataclasses.field(default_factory=set)
+    virtual_joints: dict[str, tuple[str, str]] = dataclasses.field(default_factory=dict)
+    """Each has its type and its parent frame."""
+    unchecked_links: set[str] = dataclasses.field(default_factory=set)  # against anything
+    checked_pairs: set[frozenset[str]] = dataclasses.field(default_factory=set)  # the exceptions
+
+
 @dataclasses.dataclass
 class Description:
     """A tree of named bodies and joints, and what MuJoCo's model of it does not hold."""
@@ -43,8 +65,9 @@ class Description:
     speeds: dict[str, float] = dataclasses.field(default_factory=dict)
     posture: dict[str, np.ndarray] = dataclasses.field(default_factory=dict)  # a keyframe's qpos
     excluded: set[frozenset[str]] = dataclasses.field(default_factory=set)  # pairs of bodies
-    groups: dict[str, list[str]] = dataclasses.field(default_factory=dict)  # an SRDF's, of joints
-    tips: dict[str, str] = dataclasses.field(default_factory=dict)  # of a group that is a chain
+    semantics: Semantics = dataclasses.field(default_factory=Semantics)
+    urdf_joints: dict[str, tuple[str, str]] = dataclasses.field(default_factory=dict)
+    """The type and the child link of each, even of a fixed one, which the model lacks."""
     couplings: dict[str, Coupling] = dataclasses.field(default_factory=dict)
     unusable: dict[str, str] = dataclasses.field(default_factory=dict)  # a joint, and why
     ties: list[Tie] = dataclasses.field(default_factory=list)

@@ -9,26 +9,50 @@ _NUDGE = 1e-5
 """In radians or metres: the difference from which the Jacobian is taken."""
 _LONGEST_STEP = 0.1
 """As a share of a joint's range."""
+_LEVER = 0.18
+"""In metres: the weight of a rotation's entries. An error of a radian then counts as 0.25 m."""
 
 
-def poses_towards(chain: Chain, points: np.ndarray, random: np.random.Generator) -> np.ndarray:
-    """`[n, 3] -> [n, joints]`: from random poses, damped least squares within the limits."""
+def poses_towards(
+    chain: Chain,
+    points: np.ndarray,
+    random: np.random.Generator,
+    turn: np.ndarray | None = None,
+    least_step: float = 0.0,
+) -> np.ndarray:
+    """`[n, 3] -> [n, joints]`: from random poses, damped least squares within the limits.
+
+    `turn` is the rotation matrix that the tip should have too. A pose is left alone once its step,
+    as a share of the joints' ranges, is below `least_step`.
+    """
+
+    def measured(poses: np.ndarray) -> np.ndarray:
+        if turn is None:
+            return chain.tips(poses)
+        tips = chain.tip_poses(poses)
+        return np.hstack([tips[..., 3], _LEVER * (tips[..., :3] - turn).reshape(-1, 9)])
+
+    points = points if turn is None else np.pad(points, ((0, 0), (0, 9)))
     (first, last), (low, high) = chain.one_turn.T, chain.limits.T
-    poses, ranges = random.uniform(first, last, (len(points), len(first))), last - first
+    found, ranges = random.uniform(first, last, (len(points), len(first))), last - first
     nudges = _NUDGE * np.eye(len(first) + 1, len(first), -1)
+    rows = np.arange(len(points))
     for _ in range(_STEPS):
-        tips = chain.tips((poses[:, None] + nudges).reshape(-1, len(first)))
-        tips = tips.reshape(len(poses), -1, 3)
-        errors, rates = points - tips[:, 0], (tips[:, 1:] - tips[:, :1]) / _NUDGE
+        poses = found[rows]
+        tips = measured((poses[:, None] + nudges).reshape(-1, len(first)))
+        tips = tips.reshape(len(poses), -1, points.shape[1])
+        errors, rates = points[rows] - tips[:, 0], (tips[:, 1:] - tips[:, :1]) / _NUDGE
         # A joint that is pressed against its limit must leave the work to the others.
         pull = np.einsum("njk,nk->nj", rates, errors)
         rates *= (np.where(pull > 0, poses < high, poses > low) * ranges)[..., None]
         damping = 1e-9 + np.square(errors).sum(axis=1)[:, None, None] * (2 * np.pi) ** 2
-        squares = np.einsum("njk,njl->nkl", rates, rates) + damping * np.eye(3)
+        squares = np.einsum("njk,njl->nkl", rates, rates) + damping * np.eye(points.shape[1])
         steps = np.einsum("njk,nk->nj", rates, np.linalg.solve(squares, errors[..., None])[..., 0])
         steps /= np.maximum(1, np.abs(steps).max(axis=1, keepdims=True) / _LONGEST_STEP)
-        poses = np.clip(poses + steps * ranges, low, high)
-    return poses
+        found[rows] = np.clip(poses + steps * ranges, low, high)
+        if not len(rows := rows[np.abs(steps).max(axis=1) >= least_step]):
+            break
+    return found
 
 
 def check_within_reach(chain: Chain, goal: np.ndarray, tolerance: float) -> None:

@@ -7,6 +7,7 @@ from pathlib import Path
 import mujoco
 import numpy as np
 from numpy.polynomial import Polynomial
+from scipy.spatial.transform import Rotation
 
 from cmax_domains._robots import documents, mjcf, srdf, templates, urdf
 from cmax_domains._robots.description import Description
@@ -22,6 +23,8 @@ class Choices:
     packages: Sequence[Path] = ()
     xacro: Sequence[str] = ()
     srdf: Path | None = None
+    moved: tuple[tuple[str, tuple[float, ...]], ...] = ()
+    """A URDF's floating or planar joints, each with its translation and its x, y, z, w."""
 
 
 def read(path: Path, choices: Choices, shapes: bool) -> tuple[Description, mujoco.MjModel]:
@@ -29,6 +32,7 @@ def read(path: Path, choices: Choices, shapes: bool) -> tuple[Description, mujoc
     root, included = document(path, choices)
     if root.tag == "robot":
         described = urdf.describe(root, path, Packages(path, choices.packages) if shapes else None)
+        _add_joints(root, described, choices)
     elif root.tag == "mujoco":
         described = mjcf.describe(root, path, shapes)
     else:
@@ -37,7 +41,7 @@ def read(path: Path, choices: Choices, shapes: bool) -> tuple[Description, mujoc
     if choices.srdf is not None:
         semantics, included = document(Path(choices.srdf), choices)
         srdf.read_exclusions(semantics, described)
-        srdf.read_groups(semantics, described)
+        srdf.read_semantics(semantics, described)
         described.files += included
     with mjcf.naming(path):
         if root.tag == "mujoco":
@@ -65,6 +69,17 @@ def document(path: Path, choices: Choices) -> tuple[documents.Element, list[Path
     if templates.is_template(root) or path.suffix.lower() == ".xacro":
         return templates.expand(path, packages, assignments("xacro", choices.xacro))
     return root, []
+
+
+def _add_joints(root: documents.Element, described: Description, choices: Choices) -> None:
+    for joint in root.children("joint"):
+        child = joint.children("child")[0].attrib["link"]
+        described.urdf_joints[joint.attrib["name"]] = joint.attrib["type"].strip().lower(), child
+    for name, numbers in choices.moved:
+        body = described.spec.body(described.urdf_joints[name][1])
+        origin = Rotation.from_quat(body.quat, scalar_first=True)
+        body.pos = body.pos + origin.apply(numbers[:3])
+        body.quat = (origin * Rotation.from_quat(numbers[3:])).as_quat(scalar_first=True)
 
 
 def _refuse_reversed_ranges(described: Description) -> None:

@@ -2,21 +2,30 @@
 
 import dataclasses
 import functools
+from pathlib import Path
 from typing import NamedTuple
 
+import mujoco
 import numpy as np
 from scipy.spatial.transform import RigidTransform
 
 from cmax_domains._robots.chain import Chain, ancestry
+from cmax_domains._robots.extent import check_extent
 from cmax_domains._robots.linkage import Linkage
 from cmax_domains.motion import shapes
 from cmax_domains.motion.body import Body, Piece
-from cmax_domains.motion.scenes import Scene, Thing
+from cmax_domains.motion.layout import Layout
 from cmax_domains.motion.shapes import Shape
+from cmax_domains.motion.workspace import workspace
 
 MAX_PIECES = 64
 """The most convex shapes that move, those of attached objects included."""
-_WORLD_FRAMES = "", "world", "map", "odom", "odom_combined"
+PAST_A_LIMIT = 0.05
+"""In radians or metres: how far a start may be past a joint's limit. It is MoveIt's default."""
+_OVERSHOOT = np.array([-0.2, 0.2])
+"""Likewise: no start, and no reading of a robot, is further past a limit than this."""
+_MOST_PADDING = np.array([[-1.0], [1.0]])
+"""In metres: a plane reaches so far beyond the workspace, since --padding may be as much."""
 _POSES, _ALWAYS, _TOUCHING = 20, 0.9, 2e-3
 """Without an SRDF, a pair is not checked if it is so near in such a share of so many poses."""
 
@@ -27,6 +36,14 @@ class Assembly(NamedTuple):
     pieces: list[Piece]
     fixed: list[Shape]  # of the links that do not move
     checked: np.ndarray  # bool[pieces, pieces + fixed]
+    workspace: np.ndarray  # [2, 3]: the corners of a box that the pieces never leave
+
+    def within_extent(self, shape: Shape, source: Path) -> Shape:
+        """A plane is cut to the workspace. Any other shape is refused if it reaches too far."""
+        if not shape.endless:
+            what = f"{source}: a part of {shape.name!r}"
+            check_extent(what, np.abs(shape.vertices) + shape.ball)
+        return shape.covering(self.workspace + _MOST_PADDING)
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -59,46 +76,44 @@ class Robot:
             for geom, body in enumerate(model.geom_bodyid.tolist())
         ]
 
-    def frame_pose(
-        self, name: str, pose: np.ndarray, scene: Scene, base: RigidTransform
-    ) -> RigidTransform:
-        """Where a link or a frame of the scene is, seen from the robot's own world."""
-        model = self.chain.model
-        if name in {model.body(n).name for n in range(1, model.nbody)}:
-            self.chain.place(data := self.chain.at_rest(), pose)
-            return shapes.pose_of(data.body(name).xpos, data.body(name).xmat)
-        if name not in (*scene.frames, *_WORLD_FRAMES):
-            raise ValueError(f"the frame {name!r} is neither a link nor a fixed frame of the scene")
-        return base.inv() * scene.frames.get(name, RigidTransform.identity())
+    @property
+    def tip_name(self) -> str:
+        """The link that has the tool."""
+        return self.chain.model.body(self.chain.bodies[-1]).name
 
-    def motions(self, pose: np.ndarray) -> dict[int, RigidTransform]:
-        """How each link, by its number, has moved from rest."""
-        rest, data = self.chain.at_rest(), self.chain.at_rest()
+    def is_like(self, other: "Robot") -> bool:
+        """Whether one compiled program serves both."""
+        same_tip = self.linkage.tip_frame == other.linkage.tip_frame
+        return same_tip and self.chain.names == other.chain.names
+
+    @property
+    def travel(self) -> np.ndarray:
+        """`[joints, 2]`: where each planned joint may be found, or two turns each way."""
+        limits = self.chain.hard_limits
+        return np.where(np.isinf(limits), np.sign(limits) * 4 * np.pi, limits) + _OVERSHOOT
+
+    def placed(self, pieces: list[Piece], pose: np.ndarray) -> list[Shape]:
+        """The shapes of pieces, where they are in a pose."""
+        rest, data = self._datas
         self.chain.place(data, pose)
         turns = data.xmat.reshape(-1, 3, 3) @ rest.xmat.reshape(-1, 3, 3).swapaxes(1, 2)
-        shifts = data.xpos - np.einsum("nij,nj->ni", turns, rest.xpos)
-        return dict(enumerate(map(shapes.pose_of, shifts, turns)))
-
-    def assembled(
-        self, scene: Scene, carried: list[Thing], start: np.ndarray, base: RigidTransform
-    ) -> Assembly:
-        """With what it carries, and with the scene's padding and allowed pairs."""
-        model, moved = self.chain.model, self.motions(start) if carried else {}
-        parts = [
-            Piece(shape._replace(ball=shape.ball + scene.padding.get(shape.name, 0)), frame, link)
-            for shape, frame, link in self.links
+        return [
+            shape._replace(
+                vertices=(shape.vertices - rest.xpos[link]) @ turns[link].T + data.xpos[link],
+                axes=turns[link] @ shape.axes,
+            )
+            for shape, _, link, _ in pieces
         ]
+
+    def assembled(self, layout: Layout) -> Assembly:
+        """With what it carries, and with the scene's padding and allowed pairs."""
+        rest, carried = self._datas[0], layout.carried
+        parts = [p._replace(padding=layout.padding.get(p.shape.name, 0.0)) for p in self.links]
         for thing in carried:
-            if thing.carrier not in {model.body(n).name for n in range(model.nbody)}:
-                raise ValueError(
-                    f"{thing.name!r} is attached to {thing.carrier!r}, which is no link"
-                )
-            link = model.body(thing.carrier).id
-            at_rest = moved[link].inv() * self.frame_pose(thing.frame, start, scene, base)
-            parts += [
-                Piece(s.moved(at_rest), int(self.linkage.frame_of[link]), link)
-                for s in thing.shapes
-            ]
+            link = rest.body(thing.carrier)
+            at_rest = shapes.pose_of(link.xpos, link.xmat) * thing.frame
+            frame, padding = int(self.linkage.frame_of[link.id]), layout.padding.get(link.name, 0.0)
+            parts += [Piece(s.moved(at_rest), frame, link.id, padding) for s in thing.shapes]
         moving = [n for n, part in enumerate(parts) if part.frame]
         if not 1 <= len(moving) <= MAX_PIECES:
             raise ValueError(
@@ -110,37 +125,42 @@ class Robot:
             names = parts[a].shape.name, parts[b].shape.name
             if parts[a].frame <= parts[b].frame or frozenset(names) in touches:
                 return False
-            if (allowed := scene.allows(*names)) is not None:
+            if (allowed := layout.allows(*names)) is not None:
                 return not allowed
-            if frozenset(names) in self.chain.described.excluded:
-                return False
             return (
                 self.has_srdf or max(a, b) >= len(self.links) or (a, b) not in self._ever_touching
             )
 
         order = moving + [n for n, part in enumerate(parts) if not part.frame]
         checked = np.array([[is_checked(a, b) for b in order] for a in moving])
-        return Assembly(
-            [parts[n] for n in moving], [parts[n].shape for n in order[len(moving) :]], checked
-        )
+        pieces, path = [parts[n] for n in moving], self.chain.described.path
+        corners = workspace(self.linkage, self.travel, pieces)
+        check_extent(f"{path}: with its joints at their limits, a part of the arm", corners)
+        assembly = Assembly(pieces, [], checked, corners)
+        fixed = [assembly.within_extent(parts[n].shape, path) for n in order[len(moving) :]]
+        return assembly._replace(fixed=fixed)
 
     def body(self, assembly: Assembly) -> Body:
         """Its moving part as arrays."""
         chain, last = self.chain, self.chain.at_rest().body(self.chain.bodies[-1])
         tip = shapes.pose_of(last.xpos, last.xmat) * RigidTransform.from_translation(chain.tip)
-        strokes = np.abs(chain.one_turn - chain.reference[:, None]).max(axis=1)
+        strokes = np.abs(self.travel - chain.reference[:, None]).max(axis=1)
         return Body.of(
             self.linkage, strokes, tip, assembly.pieces, assembly.checked[:, : len(assembly.pieces)]
         )
+
+    @functools.cached_property
+    def _datas(self) -> tuple[mujoco.MjData, mujoco.MjData]:
+        """One at rest, and one to work in."""
+        return self.chain.at_rest(), self.chain.at_rest()
 
     @functools.cached_property
     def _ever_touching(self) -> set[tuple[int, int]]:
         """What an SRDF would disable: pairs that nearly always touch, or that meet at a joint."""
         low, high = self.chain.one_turn.T
         poses = np.random.default_rng(0).uniform(low, high, (_POSES, len(low)))
-        placed = [
-            [p.shape.moved(moved[p.link]) for p in self.links] for moved in map(self.motions, poses)
-        ]
+        corners = workspace(self.linkage, self.travel, [p for p in self.links if p.frame])
+        placed = [[s.covering(corners) for s in self.placed(self.links, pose)] for pose in poses]
         model, found = self.chain.model, set()
         shaped = {piece.link for piece in self.links}.__contains__
         for a, outer in enumerate(self.links):

@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial.transform import RigidTransform
 
+import cmax_jax as cx
 from cmax_domains._robots.linkage import Linkage
 from cmax_domains._robots.meshes import hull
 from cmax_domains.motion.shapes import Shape
@@ -21,8 +22,14 @@ class Piece(NamedTuple):
     shape: Shape
     frame: int  # of the linkage
     link: int  # the number of the body that it belongs to
+    padding: float = 0.0  # how far it must stay from the objects of the scene
 
 
+@cx.saved_as(
+    *"screws tip frames links vertices balls paddings centres spines radii bends".split(),
+    *"checked skin planes".split(),
+    added=("paddings",),
+)
 class Body(NamedTuple):
     """Each piece also has a capsule round it, for a quick first test."""
 
@@ -32,6 +39,7 @@ class Body(NamedTuple):
     links: Any  # int[pieces]
     vertices: Any  # [pieces, 3, VERTICES]
     balls: Any  # [pieces]
+    paddings: Any  # [pieces]
     centres: Any  # [pieces, 3]
     spines: Any  # [pieces, 3]: half of the capsule's segment
     radii: Any  # [pieces]
@@ -57,6 +65,7 @@ class Body(NamedTuple):
                 piece.link,
                 piece.shape.padded,
                 piece.shape.ball,
+                float(piece.padding),
                 *_capsule(piece.shape),
                 _bends(linkage, strokes, piece),
             )
@@ -89,9 +98,9 @@ def _bends(linkage: Linkage, strokes: np.ndarray, piece: Piece) -> np.ndarray:
     """
     hinges = [screw[0].any() for screw in linkage.screws]
     rates = np.eye(len(strokes))[linkage.sources] * np.abs(linkage.polynomials[:, -2:-1])
-    own, found = _way_to_base(linkage, piece.frame), []
+    own, found = way_to_base(linkage, piece.frame), []
     for frame in range(len(hinges) + 1):
-        other = _way_to_base(linkage, frame)
+        other = way_to_base(linkage, frame)
         way = [j for j in own if j not in other] + [j for j in other[::-1] if j not in own]
         # From the piece outwards: `points` widened by `slack` hold it, however those joints stand.
         points, slack, bends = piece.shape.vertices, 0.0, np.zeros((len(hinges),) * 2)
@@ -109,7 +118,8 @@ def _bends(linkage: Linkage, strokes: np.ndarray, piece: Piece) -> np.ndarray:
     return np.array(found)
 
 
-def _way_to_base(linkage: Linkage, frame: int) -> list[int]:
+def way_to_base(linkage: Linkage, frame: int) -> list[int]:
+    """The moving joints that carry a frame, from the nearest one inwards."""
     way = []
     while frame:
         way.append(frame - 1)

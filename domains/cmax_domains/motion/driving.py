@@ -1,6 +1,7 @@
 """What a real arm says and is told: its readings, its contacts, and its goals."""
 
 import dataclasses
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import Any
@@ -9,12 +10,13 @@ import numpy as np
 
 import cmax_jax as cx
 from cmax_domains._robots import readings as any_arm
-from cmax_domains._robots.inverse import check_within_reach
 from cmax_domains.motion import requests
 from cmax_domains.motion.arm import Arm
-from cmax_domains.motion.goals import Aim, Goal
+from cmax_domains.motion.assembly import PAST_A_LIMIT
+from cmax_domains.motion.goals import Aim
 from cmax_domains.motion.model import Told
 from cmax_domains.motion.problems import Problem
+from cmax_domains.motion.robots import Robots
 from cmax_domains.motion.touches import Contact
 
 _RESOLUTION = 1e-4
@@ -27,8 +29,19 @@ def readings(arm: Arm, problems: list[Problem], ignore: Sequence[str]) -> cx.Rea
     """With one problem, a robot that starts in collision is a fault before it moves."""
     chain = arm.chain
     plain = any_arm.readings(chain, arm.stride / 6, arm.stride / arm.weights, _STRAYING, ignore)
+    low, high = (chain.hard_limits + np.array([-1, 1]) * (PAST_A_LIMIT + _RESOLUTION)).T
+    share = min(problem.speed for problem in problems)
+    if share < 1 and (unlimited := [name for name in chain.names if name not in plain.speeds]):
+        warnings.warn(
+            f"max_velocity_scaling_factor cannot slow {', '.join(unlimited)}, since "
+            f"{chain.described.path} gives no velocity limit to scale",
+            stacklevel=1,
+        )
     return dataclasses.replace(
         plain,
+        low=np.minimum(plain.low, np.where(np.isinf(low), plain.low, low)).tolist(),
+        high=np.maximum(plain.high, np.where(np.isinf(high), plain.high, high)).tolist(),
+        speeds={name: share * speed for name, speed in plain.speeds.items()},
         limits=dict(zip(chain.names, map(tuple, chain.hard_limits.tolist()), strict=True)),
         resolutions=dict.fromkeys(chain.names, _RESOLUTION),
         start_warning=partial(problems[0].check_pose, "the robot") if len(problems) == 1 else None,
@@ -56,18 +69,10 @@ def read_contact(arm: Arm, plain: cx.Readings, said: Any, state: np.ndarray) -> 
     )
 
 
-def read_goal(problems: list[Problem], told: Told, given: Any) -> Aim:
+def read_goal(robots: Robots, problems: list[Problem], told: Told, given: Any) -> Aim:
     """The domain's `read_goal`."""
     if len(problems) > 1:
         raise ValueError("a goal can be named for one scene, but not for a folder")
-    goal = problems[0].goal_of(requests.goal_from(given))
-    check_goal(problems[0], goal)
+    goal = problems[0].goal_of(robots.resolved(requests.goal_from(given), problems[0].group))
+    problems[0].check_goal(goal)
     return Aim.of(goal, told.body)
-
-
-def check_goal(problem: Problem, goal: Goal, hidden: bool = False) -> None:
-    """Refuses joints that are in collision, and a place that is out of reach."""
-    if goal.is_place:
-        check_within_reach(problem.robot.chain, goal.tool[:, 3], float(goal.tolerance))
-    else:
-        problem.check_pose("the goal", goal.joints, hidden)

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cmax_domains._loops import most
+from cmax_domains.motion import rounding
 from cmax_domains.motion.body import STRAYS, Body
 from cmax_domains.motion.kinematics import carried, dot, product
 from cmax_domains.motion.shapes import Obstacles
@@ -50,7 +51,7 @@ def flagged(
     obstacles: Obstacles,
     motions: jax.Array,
     turned: jax.Array,
-    margin: float,
+    margin: jax.Array,
     itself: bool,
 ) -> Flags:
     """`turned[joints, sweeps]` is how far the joints go. Sweeps end at the last `motions`."""
@@ -59,7 +60,9 @@ def flagged(
 
     def near_obstacles(rows: jax.Array) -> jax.Array:
         some = Obstacles._make([*(column[rows] for column in obstacles[:-1]), len(rows)])
-        return _near_boxes(own, inverse, some, margin) & some.checked[..., None]
+        paddings = jnp.where(some.padded[:, None], body.paddings[None], 0)
+        margins = margin + paddings + (some.balls + rounding.of_shapes(some.reaches))[:, None]
+        return _near_boxes(own, inverse, some, margins) & some.checked[..., None]
 
     def near_pieces(rows: jax.Array) -> jax.Array:
         return _near_capsules(own, inverse, rows, margin) & body.checked.T[rows][..., None]
@@ -124,7 +127,9 @@ def _words(
     return jax.lax.fori_loop(jnp.int32(0), -(-used // _BITS), with_word, blank)
 
 
-def _near_boxes(own: _Capsules, inverse: jax.Array, block: Obstacles, margin: float) -> jax.Array:
+def _near_boxes(
+    own: _Capsules, inverse: jax.Array, block: Obstacles, margins: jax.Array
+) -> jax.Array:
     """`bool[obstacles, pieces, sweeps]`. The plane tried is through the box's nearest point."""
 
     def local(vector: list[jax.Array]) -> list[Any]:
@@ -142,10 +147,12 @@ def _near_boxes(own: _Capsules, inverse: jax.Array, block: Obstacles, margin: fl
     normal = outwards([c + along * s for c, s in zip(centre, spine, strict=True)])
     square, slope = dot(normal, normal), dot(normal, spine)
     gap = square - along * slope - jnp.abs(slope) - jnp.abs(dot(normal, shift))
-    return _within(gap, square, own.radii + block.balls[:, None, None] + margin)
+    return _within(gap, square, own.radii[None] + margins[..., None])
 
 
-def _near_capsules(own: _Capsules, inverse: jax.Array, rows: jax.Array, margin: float) -> jax.Array:
+def _near_capsules(
+    own: _Capsules, inverse: jax.Array, rows: jax.Array, margin: jax.Array
+) -> jax.Array:
     """`bool[rows, pieces, sweeps]`. The plane tried is between the segments' nearest points."""
     offset = [centre[None] - centre[rows][:, None] for centre in own.centres]
     shift = [each[None] - each[rows][:, None] for each in own.shifts]

@@ -19,7 +19,9 @@ _TINY = 1e-20
 _BITS_OF_64 = 0x42800000
 """From 64 to 128, floats are evenly spaced, by 8 micrometres, and ordered as their bits."""
 _ROUNDING = 3e-5
-"""In metres: the most by which that can make a gap seem wider."""
+"""In metres: the most by which that can make a gap seem wider, at a scale of 1."""
+_HIGHEST = 30.0
+"""In metres. Heights are offset to lie from 64 to 128, so greater ones are scaled down first."""
 
 Support = Callable[[jax.Array], jax.Array]
 """Given unit vectors, the point of each difference of two shapes that is least along its own.
@@ -36,8 +38,19 @@ class _Search(NamedTuple):
     iteration: jax.Array
 
 
-def lowest(vertices: jax.Array, direction: jax.Array) -> jax.Array:
+def scale_for(distances: jax.Array) -> jax.Array:
+    """What `lowest` needs for vertices that are at most so far from the origin."""
+    return jnp.maximum(1, distances / _HIGHEST)
+
+
+def error_at(scale: jax.Array) -> jax.Array:
+    """In metres: the most by which `lowest` can make the gap between two shapes seem wider."""
+    return _ROUNDING * scale
+
+
+def lowest(vertices: jax.Array, direction: jax.Array, scale: jax.Array) -> jax.Array:
     """`[pairs, 3, VERTICES], [3, pairs] -> [3, pairs]`: the vertex that is least along it."""
+    direction = direction / scale[None]
 
     def keys(first: int, last: int) -> jax.Array:
         """A CPU finds the least of some integers much sooner than the place of the least float."""
@@ -53,7 +66,10 @@ def lowest(vertices: jax.Array, direction: jax.Array) -> jax.Array:
 
 
 def are_apart(support: Support, guess: jax.Array, gaps: jax.Array, wanted: jax.Array) -> jax.Array:
-    """Which of the `wanted` pairs are proved to be over `gaps` apart. `guess` is a direction."""
+    """Which of the `wanted` pairs are over `gaps` apart, if `support` were exact.
+
+    So `gaps` must include its error. `guess` is a direction.
+    """
 
     def undecided(search: _Search) -> jax.Array:
         open_still = (search.least <= gaps) & (search.most > gaps**2)
@@ -73,13 +89,13 @@ def nearest(support: Support, guess: jax.Array) -> jax.Array:
 
 def _begun(support: Support, guess: jax.Array) -> _Search:
     first = support(direction := _unit(guess))
-    bounds = dot(direction, first) - _ROUNDING, dot(first, first)
+    bounds = dot(direction, first), dot(first, first)
     return _Search(jnp.stack([first] * 3), first, *bounds, jnp.int32(0))
 
 
 def _improved(support: Support, search: _Search) -> _Search:
     point = support(direction := _unit(search.nearest))
-    least = jnp.fmax(search.least, dot(direction, point) - _ROUNDING)
+    least = jnp.fmax(search.least, dot(direction, point))
     triangle, nearest, enclosed = _nearest_with(search.triangle, point)
     most = jnp.where(enclosed & (least < 0), 0, jnp.minimum(search.most, dot(nearest, nearest)))
     return _Search(triangle, nearest, least, most, search.iteration + 1)

@@ -5,17 +5,21 @@ from typing import Any, NamedTuple
 import jax
 import jax.numpy as jnp
 
+import cmax_jax as cx
 from cmax_domains.motion.arm import Arm
 from cmax_domains.motion.body import Body
 from cmax_domains.motion.kinematics import dot, least_squares, motions_of, product, rates_of
 
 ANY = 1e6
 """The tolerance of what a goal leaves open."""
+_WELL, BARELY = 0.25, 0.9
+"""Shares of a goal's tolerance. The second is aimed for only if no pose is within the first."""
 _STEPS, _LONGEST_STEP, _DAMPING = 24, 0.7, 1e-4
 _LEVER = 0.25
 """In metres: an error of a radian weighs as much as one of this length."""
 
 
+@cx.saved_as("joints", "joint_tolerances", "tool", "tolerance", "angle_tolerance")
 class Goal(NamedTuple):
     """A pose is at it when it is within all three tolerances."""
 
@@ -31,6 +35,7 @@ class Goal(NamedTuple):
         return self.tolerance < ANY
 
 
+@cx.saved_as("goal", "screws", "tip")
 class Aim(NamedTuple):
     """A goal, with the kinematics that tell where the tool is."""
 
@@ -54,7 +59,7 @@ def is_reached(arm: Arm, aim: Aim, pose: jax.Array) -> jax.Array:
 def poses_at(
     arm: Arm, aim: Aim, guesses: jax.Array, here: jax.Array
 ) -> tuple[jax.Array, jax.Array]:
-    """Damped least squares from `guesses[joints, B]`, and which results are well at the goal."""
+    """Damped least squares from `guesses[joints, B]`, and which results are at the goal."""
     goal, (low, high) = aim.goal, (each[:, None] for each in arm.bounds(here))
     lever = jnp.where(goal.angle_tolerance < ANY, _LEVER, 0)
 
@@ -72,7 +77,8 @@ def poses_at(
         )
 
     poses = arm.nearest_turn(jax.lax.fori_loop(0, _STEPS, improve, guesses).T, here[None]).T
-    return poses, _miss(goal, _tools(arm, aim, poses)[0]) <= 0.25
+    misses = _miss(goal, _tools(arm, aim, poses)[0])
+    return poses, misses <= jnp.where((misses <= _WELL).any(), _WELL, BARELY)
 
 
 def _tools(arm: Arm, aim: Aim, poses: jax.Array) -> tuple[jax.Array, jax.Array]:

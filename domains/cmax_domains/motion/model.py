@@ -5,6 +5,7 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 import cmax_jax as cx
 from cmax_domains.motion import goals, sweeps
@@ -28,6 +29,7 @@ _ROUTE: dict[str, Any] = {
 _TOUCHES = {"radius": 0.2}  # metres: large, since most of what is touched is a board or a wall
 
 
+@cx.saved_as("body", "obstacles")
 class Told(NamedTuple):
     """The model's params: all that may differ between two problems of one robot."""
 
@@ -48,6 +50,10 @@ def make_model(arm: Arm) -> cx.Model:
             corner = jnp.where(guide.found, next_corner(arm, guide, pose)[0], pose)
         moves = jnp.ceil(arm.length(corner - pose) / arm.stride)
         target = jnp.where(moves <= 1, corner, pose + (corner - pose) / jnp.maximum(moves, 1))
+        # An arm that starts past a limit goes back in at once, or by a stride if that is less.
+        low, high = arm.chain.hard_limits.T.astype(np.float32)
+        strides = arm.stride / arm.weights
+        target = target.clip(jnp.minimum(low, pose + strides), jnp.maximum(high, pose - strides))
         path = jnp.linspace(pose, target, _SWEEPS + 1, axis=1)[..., None]
         clear = sweeps.clear(arm.linkage, *told, path, 0.0).sweeps[0] == _SWEEPS
         return jnp.where(clear, target, pose)[None]

@@ -9,8 +9,8 @@ import cmax_jax as cx
 from cmax_domains.motion.body import Body
 from cmax_domains.motion.goals import Aim
 from cmax_domains.motion.model import Told
+from cmax_domains.motion.objects import MAX_SHAPES
 from cmax_domains.motion.problems import Problem
-from cmax_domains.motion.scenes import MAX_SHAPES
 from cmax_domains.motion.shapes import Obstacles
 from cmax_domains.motion.world import World
 
@@ -23,7 +23,7 @@ def packed(problems: list[Problem], numb: bool) -> cx.Trial:
     trials = []
     for problem in problems:
         assembly, own = problem.assembly, len(problem.assembly.pieces)
-        content = [(p.shape.vertices.tobytes(), p.shape.ball, p.link) for p in assembly.pieces]
+        content = [(p.shape.vertices.tobytes(), p.shape.ball, *p[1:]) for p in assembly.pieces]
         if (key := (problem.robot, *content, assembly.checked.tobytes())) not in bodies:
             bodies[key] = _with_pieces(problem.robot.body(assembly), pieces)
         # A fixed link that nothing is checked against would only cost time.
@@ -31,9 +31,8 @@ def packed(problems: list[Problem], numb: bool) -> cx.Trial:
         checked = np.vstack([assembly.checked[:, own + needed].T, problem.checked(problem.told)])
         widen = (0, 0), (0, pieces - own)
         room = MAX_SHAPES + fixed
-        known = Obstacles.of(
-            [assembly.fixed[n] for n in needed] + problem.told, np.pad(checked, widen), room
-        )
+        shapes = [assembly.fixed[n] for n in needed] + problem.told
+        known = Obstacles.of(shapes, np.pad(checked, widen), room, padded=len(problem.told))
         hidden = Obstacles.of(
             problem.hidden, np.pad(problem.checked(problem.hidden), widen), MAX_SHAPES
         )

@@ -28,6 +28,7 @@ _STRAYING = 100.0
 """What a radian off a leg counts for: so much that the arm never skips a detour for a later leg."""
 
 
+@cx.saved_as("corners", "found")
 class Path(NamedTuple):
     """Straight legs in joint space, padded with the last pose."""
 
@@ -35,12 +36,13 @@ class Path(NamedTuple):
     found: jax.Array
 
 
+@cx.saved_as("path", "trees", "waits")
 class Progress(NamedTuple):
     """The route, or the trees that are to find it."""
 
     path: Path
     trees: Trees
-    waits: jax.Array  # decisions since a route was last lost
+    waits: jax.Array  # decisions since a route was last lost, or -1 if its move was refused
 
 
 def next_corner(arm: Arm, path: Path, pose: jax.Array) -> tuple[jax.Array, jax.Array]:
@@ -54,6 +56,16 @@ def next_corner(arm: Arm, path: Path, pose: jax.Array) -> tuple[jax.Array, jax.A
     passed = (to_end <= _NEAR) & (path.corners[:, 1:] != path.corners[:, -1:]).any(axis=0)
     leg = jnp.where(passed, jnp.inf, _STRAYING * off + to_end + later).argmin()
     return path.corners[:, leg + 1], (to_end + later)[leg]
+
+
+def _with_early_stop(arm: Arm, corners: jax.Array, key: jax.Array) -> jax.Array:
+    """With one more corner, at a random place within the first move, if there is room for it."""
+    leg = corners[:, 1:2] - corners[:, :1]
+    share = jax.random.uniform(key, (), float, 0.3, 0.9) / jnp.maximum(
+        1, arm.length(leg) / arm.stride
+    )
+    longer = jnp.hstack([corners[:, :1], corners[:, :1] + share[None] * leg, corners[:, 1:-1]])
+    return jnp.where((corners[:, -1] == corners[:, -2]).all(), longer, corners)
 
 
 class Waiting(cx.Rule):
@@ -105,7 +117,7 @@ class Route(cx.Values):
         waited = (lesson.action == WAIT) & store.path.found
         lost = context.active & (lesson.wrong | lesson.ended | waited)
         path = store.path._replace(found=store.path.found & ~lost)
-        return store._replace(path=path, waits=jnp.where(lost, 0, store.waits))
+        return store._replace(path=path, waits=jnp.where(lost, -jnp.int32(waited), store.waits))
 
     def findings(self, store: Progress) -> dict[str, Path]:
         """The route, from which the model proposes a move."""
@@ -115,11 +127,11 @@ class Route(cx.Values):
         self, store: Progress, context: cx.Context, here: jax.Array, due: jax.Array
     ) -> Progress:
         arm, body, keys = self._arm, context.params.body, jax.random.split(context.key, 3)
-        goal = context.goal.goal
+        goal, waits = context.goal.goal, jnp.maximum(store.waits, 0)
         end = jnp.where(goal.is_place, here, arm.nearest_turn(goal.joints, here))
         obstacles = context.params.obstacles
         if "touches" in context.findings:
-            trust = self.shrink ** store.waits.astype(float)
+            trust = self.shrink ** waits.astype(float)
             free = jnp.stack([here, end], axis=1)
             obstacles = with_guesses(arm, body, obstacles, context.findings["touches"], free, trust)
 
@@ -136,19 +148,16 @@ class Route(cx.Values):
             return Trees.planted(here, *ends)
 
         moved = arm.length(store.trees.poses[:, 0] - here) > _NEAR
-        anew = (
-            (store.waits == 0)
-            | moved
-            | ~store.trees.can_grow
-            | (goal.is_place & (store.waits % 4 == 0))
-        )
+        anew = (waits == 0) | moved | ~store.trees.can_grow | (goal.is_place & (waits % 4 == 0))
         trees = grown(
             arm, body, clearance, only_if(anew, planted, store.trees), keys[1], self.rounds, due
         )
         corners = shortened(
             arm, clearance, trees.path(), keys[2], self.shortcuts, due & trees.joined
         )
-        return Progress(Path(corners, trees.joined), trees, store.waits + 1)
+        # The new route may be the old one, and a target that has failed is never allowed again.
+        corners = jnp.where(store.waits < 0, _with_early_stop(arm, corners, keys[0]), corners)
+        return Progress(Path(corners, trees.joined), trees, waits + 1)
 
     def _goal_poses(
         self, context: cx.Context, clearance: Clearance, here: jax.Array, key: jax.Array

@@ -7,12 +7,13 @@ import numpy as np
 from scipy.optimize import nnls
 from scipy.spatial.transform import RigidTransform
 
+import cmax_jax as cx
 from cmax_domains._robots import solids
 from cmax_domains._robots.meshes import hull
 
 VERTICES = 128
 PLANE_SIDE = 10.0
-"""In metres: a plane is the top of a box that reaches so far each way."""
+"""In metres: a plane is a square that reaches at least so far each way."""
 
 
 class Shape(NamedTuple):
@@ -22,11 +23,31 @@ class Shape(NamedTuple):
     vertices: np.ndarray  # [at most VERTICES, 3]
     ball: float
     axes: np.ndarray  # [3, 3]: the columns are the directions of a box that fits it well
+    endless: bool = False  # whether it is part of a plane or a half-space, along the first two axes
 
     def moved(self, pose: RigidTransform) -> "Shape":
         """The same shape somewhere else."""
         turned = pose.rotation.as_matrix() @ self.axes
         return self._replace(vertices=pose.apply(self.vertices), axes=turned)
+
+    def covering(self, corners: np.ndarray) -> "Shape":
+        """If it is endless, a part of it that has all that lies in the box with these corners."""
+        if not self.endless:
+            return self
+        own = self.vertices @ self.axes
+        needed = (corners.mean(axis=0) + solids.CORNERS * np.ptp(corners, axis=0) / 2) @ self.axes
+        (low, high), (first, last) = ([each.min(0), each.max(0)] for each in (own, needed))
+        is_solid = high[2] - low[2] > 1
+        first[2], last[2] = min(first[2], low[2]) if is_solid else low[2], high[2]
+        if (low <= first).all() and (last <= high).all():
+            return self
+        vertices = np.where(solids.CORNERS < 0, first, last) @ self.axes.T
+        return self._replace(vertices=vertices)
+
+    @property
+    def bounds(self) -> tuple[np.ndarray, np.ndarray]:
+        """The two corners of an upright box round it."""
+        return self.vertices.min(axis=0) - self.ball, self.vertices.max(axis=0) + self.ball
 
     @property
     def padded(self) -> np.ndarray:
@@ -39,6 +60,17 @@ class Shape(NamedTuple):
         return (self.vertices[:, None] + round_it).reshape(-1, 3)
 
 
+@cx.saved_as(
+    "vertices",
+    "balls",
+    "centres",
+    "axes",
+    "halves",
+    "checked",
+    "padded",
+    "count",
+    added=("padded",),
+)
 class Obstacles(NamedTuple):
     """Shapes that stand still, each with a box round its vertices. The first `count` are used."""
 
@@ -48,11 +80,19 @@ class Obstacles(NamedTuple):
     axes: Any  # [room, 3, 3]
     halves: Any  # [room, 3]
     checked: Any  # bool[room, pieces]: which pieces of the arm must not touch each
+    padded: Any  # bool[room]: whether the pieces must keep their padding from each as well
     count: Any
 
+    @property
+    def reaches(self) -> Any:
+        """`[room]`: no point of each is further than this from the origin."""
+        return (
+            sum((each**2).sum(axis=1) ** 0.5 for each in (self.centres, self.halves)) + self.balls
+        )
+
     @staticmethod
-    def of(shapes: list[Shape], checked: np.ndarray, room: int) -> "Obstacles":
-        """Packed into arrays with `room` rows."""
+    def of(shapes: list[Shape], checked: np.ndarray, room: int, padded: int = 0) -> "Obstacles":
+        """Packed into arrays with `room` rows. Padding counts against the last `padded` shapes."""
         sizes = (3, VERTICES), (), (3,), (3, 3), (3,)
         columns = [np.zeros((room, *size), np.float32) for size in sizes]
         for row, shape in enumerate(shapes):
@@ -63,7 +103,9 @@ class Obstacles(NamedTuple):
             for column, entry in zip(columns, entries, strict=True):
                 column[row] = entry
         checked = np.pad(checked, ((0, room - len(shapes)), (0, 0)))
-        return Obstacles._make([*columns, checked, np.int32(len(shapes))])
+        rows = np.arange(room)
+        is_padded = (len(shapes) - padded <= rows) & (rows < len(shapes))
+        return Obstacles._make([*columns, checked, is_padded, np.int32(len(shapes))])
 
 
 def box(name: str, halves: Any) -> Shape:
@@ -86,8 +128,14 @@ def cylinder(name: str, radius: float, half_length: float, top: float = 1.0) -> 
 
 
 def half_space(name: str) -> Shape:
-    """All that lies below z = 0, as far as an arm reaches."""
-    return box(name, PLANE_SIDE).moved(RigidTransform.from_translation([0, 0, -PLANE_SIDE]))
+    """All that lies below z = 0, once `covering` has fitted it to an arm."""
+    below = RigidTransform.from_translation([0, 0, -PLANE_SIDE])
+    return box(name, PLANE_SIDE).moved(below)._replace(endless=True)
+
+
+def plane(name: str) -> Shape:
+    """The sheet z = 0, likewise."""
+    return box(name, [PLANE_SIDE, PLANE_SIDE, 0])._replace(endless=True)
 
 
 def around(name: str, points: np.ndarray) -> Shape:
@@ -144,8 +192,8 @@ def _furthest_outside(points: np.ndarray, vertices: np.ndarray) -> float:
 
 def gap(a: Shape, b: Shape, at_most: float) -> float:
     """The distance between two shapes. Any that is over `at_most` may be given as infinite."""
-    (a_low, a_high), (b_low, b_high) = ((s.vertices.min(0), s.vertices.max(0)) for s in (a, b))
-    if np.maximum(a_low - b_high, b_low - a_high).max() > at_most + a.ball + b.ball:
+    (a_low, a_high), (b_low, b_high) = a.bounds, b.bounds
+    if np.maximum(a_low - b_high, b_low - a_high).max() > at_most:
         return np.inf
     # Least squares over weights of the vertices, each set of which is made to sum to 1.
     origin, heavy = a.vertices[0], 1e3

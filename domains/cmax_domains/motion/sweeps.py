@@ -12,7 +12,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from cmax_domains._robots.linkage import Linkage
-from cmax_domains.motion import gjk, pairs
+from cmax_domains.motion import gjk, pairs, rounding
 from cmax_domains.motion.body import STRAYS, Body
 from cmax_domains.motion.flags import flagged, locate, running
 from cmax_domains.motion.kinematics import motions_of
@@ -47,9 +47,11 @@ def clear(
     """Tests `paths[joints, sweeps + 1, B]`. Without `itself`, only against the obstacles."""
     joints, length, width = paths.shape[0], paths.shape[1] - 1, paths.shape[2]
     poses = paths.reshape(joints, -1)
+    body, obstacles, origin = rounding.near_frame(body, obstacles)
+    error = rounding.of_arm(linkage, body, origin, poses)
     motions = motions_of(linkage, body.screws, poses)
     turned = jnp.abs(poses[:, width:] - poses[:, :-width])
-    flags = flagged(body, obstacles, motions, turned, margin, itself)
+    flags = flagged(body, obstacles, motions, turned, margin + error, itself)
     totals, size = flags.counts.sum(axis=0, dtype=jnp.int32), min(_MOST_PAIRS, 2 * length * width)
     step, path = np.divmod(np.arange(length * width, dtype=np.int32), width)
     slots, pieces = jnp.arange(size, dtype=jnp.int32), len(body.frames)
@@ -66,9 +68,11 @@ def clear(
         piece, other = flags.pair(sweep, rank + loop[0][sweep])
         wanted, ends_of = slots < ends[-1], jnp.stack([sweep, sweep + width])
         bends, own = body.bends[piece, pairs.frame_of(body, other)], turned.T[sweep]
-        gaps = margin + STRAYS * ((bends * own[:, None]).sum(axis=2) * own).sum(axis=1)
-        support, guess, balls = pairs.difference(body, obstacles, motions, ends_of, piece, other)
-        apart = gjk.are_apart(lambda direction: support(direction)[:3], guess, gaps + balls, wanted)
+        gaps = margin + error + STRAYS * ((bends * own[:, None]).sum(axis=2) * own).sum(axis=1)
+        support, guess, more = pairs.difference(
+            body, obstacles, origin, motions, ends_of, piece, other
+        )
+        apart = gjk.are_apart(lambda direction: support(direction)[:3], guess, gaps + more, wanted)
         # One number names the sweep and the pair, so that the least is the first touch.
         found = (sweep // width * pieces + piece) * others + other
         hit = (wanted & ~apart)[None] & (sweep[None] % width == path[:width, None])

@@ -1,5 +1,6 @@
 """The `motion` domain: problems from files, as trials that one compiled program can run."""
 
+import itertools
 from functools import partial
 from pathlib import Path
 
@@ -16,8 +17,9 @@ from cmax_domains.motion.arm import Arm
 from cmax_domains.motion.model import make_model, presets
 from cmax_domains.motion.packing import packed
 from cmax_domains.motion.problems import Problem
-from cmax_domains.motion.reader import Reader, find_files
+from cmax_domains.motion.reader import Files, Reader, find_files
 from cmax_domains.motion.robots import Robots
+from cmax_domains.motion.skeleton import Skeleton
 from cmax_domains.motion.view import view
 from cmax_domains.motion.world import step
 
@@ -48,13 +50,14 @@ def domain(
     Args:
         robot: A URDF, xacro or MJCF file. A bundled arm and its shelf if omitted.
         srdf: A MoveIt SRDF file, for its groups and for the pairs of links that are not checked.
-        scene: What the robot is told: a MoveIt planning scene as YAML, or an MJCF file. Or a folder
-            with many, named scene*, each of which is one seed.
+        scene: What the robot is told: a MoveIt planning scene as YAML, an RViz .scene or an MJCF
+            file. Or a folder with many, named scene*, each of which is one seed.
         request: A MoveIt motion plan request as YAML. By default request1.yaml for scene1.yaml.
         world: A scene of what is really there, in simulation. By default the same.
         hide: The share of the scene's objects that the robot is not told of. 0.5 is every other.
-        start: JSON: the joints' positions, as a list or by name, in place of the request's.
-        goal: JSON: the same, or a "position" for the tool, with perhaps an "orientation" as x, y,
+        start: Replaces the request's: the name of a state in the SRDF, or JSON with the joints'
+            positions as a list or by name.
+        goal: The same, or a "position" for the tool, with perhaps an "orientation" as x, y,
             z, w, a "tolerance" in metres and an "angle_tolerance" in radians.
         tip: The link or site that is the tool. By default the request's, or that of its group.
         numb: The simulated robot does not say where it was touched.
@@ -85,34 +88,25 @@ def domain(
     ):
         if not 0 <= value <= most:
             raise ValueError(f"{name} must be from 0 to {most}, got {value}")
+    choices = Choices(hold, limit, packages, xacro, srdf)
     reader = Reader(
-        Robots(Path(robot), Choices(hold, limit, packages, xacro, srdf), tip),
+        Robots(Skeleton.load(Path(robot), choices), tip),
         None if start is None else requests.joints_from("start", start),
         None if goal is None else requests.goal_from(goal),
         hide or 0.0,
         padding,
     )
     files = find_files(Path(scene), request and Path(request), world and Path(world))
-    problems = [reader.problem(each) for each in files]
-    arm, invalid, in_folder = Arm.of(problems[0].robot.chain, stride), {}, Path(scene).is_dir()
-    for seed, problem in enumerate(problems):
-        if (
-            problem.robot.chain.names != arm.chain.names
-            or problem.robot.linkage.tip_frame != arm.linkage.tip_frame
-        ):
-            raise ValueError(
-                f"{files[seed].scene} plans other joints than {files[0].scene}: run it by itself"
-            )
-        try:
-            _check_ends(problem)
-        except ValueError as error:
-            invalid[seed] = f"{files[seed].scene}: {error}"
+    (problems, invalid), in_folder = _read(reader, files), Path(scene).is_dir()
     if invalid and not in_folder:
         raise ValueError(invalid[0])
+    arm = Arm.of(problems[0].robot.chain, stride)
     trials = packed(problems, numb)
     model, first = make_model(arm), problems[0]
-    agents, looks = presets(model, arm), Looks(Path(robot), reader.robots.choices)
-    about = f"{', '.join(arm.chain.names)}; {len(first.assembly.pieces)} moving shapes; " + (
+    agents, looks = presets(model, arm), Looks(Path(robot), choices)
+    named = [*filter(None, itertools.chain(*files)), *(f for p in problems for f in p.files)]
+    about = f"{', '.join(arm.chain.names)}; tip {tip or first.robot.tip_name}; "
+    about += f"{len(first.assembly.pieces)} moving shapes; " + (
         f"{len(problems)} problems"
         if in_folder
         else f"{len(first.told)} shapes known, {len(first.hidden)} hidden"
@@ -127,13 +121,11 @@ def domain(
         draw=partial(picture.draw, arm),
         view=partial(view, arm, problems, looks, agents["tuned"]["cmax"]),
         about="\n".join([about, *arm.chain.notes]),
-        files=[
-            *dict.fromkeys([*arm.chain.described.files, *(f for p in problems for f in p.files)])
-        ],
+        files=[*dict.fromkeys([*arm.chain.described.files, *named])],
         invalid=invalid,
         fingerprint=fingerprints.of_robot(arm.chain),
         readings=driving.readings(arm, problems, ignore),
-        read_goal=partial(driving.read_goal, problems),
+        read_goal=partial(driving.read_goal, reader.robots, problems),
     ).identified(arm.chain.content(), stride, trials)
 
 
@@ -147,6 +139,24 @@ def _make_trial(trials: cx.Trial, seed: jax.Array) -> cx.Trial:
     return trial._replace(key=own, world=trial.world._replace(key=noise))
 
 
-def _check_ends(problem: Problem) -> None:
-    problem.check_pose("the start", problem.start, hidden=True)
-    driving.check_goal(problem, problem.goal, hidden=True)
+def _read(reader: Reader, files: list[Files]) -> tuple[list[Problem], dict[int, str]]:
+    """The problems, and why some cannot run. The first stands in for those that cannot be read."""
+    found, invalid, errors = dict[int, Problem](), {}, []
+    for seed, each in enumerate(files):
+        try:
+            problem = reader.problem(each)
+            first = next(iter(found), seed)
+            if not problem.robot.is_like(found.get(first, problem).robot):
+                raise ValueError(
+                    f"it plans other joints than {files[first].scene}: run it by itself"
+                )
+            found[seed] = problem
+            problem.check_pose("the start", problem.start, hidden=True)
+            problem.check_goal(problem.goal, hidden=True)
+        except (OSError, ValueError) as error:
+            errors.append(error)
+            invalid[seed] = f"{each.scene}: {str(error).removeprefix(f'{each.scene}: ')}"
+    if not found:
+        raise errors[0]
+    stand_in = next(iter(found.values()))
+    return [found.get(seed, stand_in) for seed in range(len(files))], invalid

@@ -36,6 +36,7 @@ _FURTHER_OUT = 0.3
 """Joint torques may miss the last links, so those beyond a named one get this much blame."""
 
 
+@cx.saved_as("link", "point", "has_point", "state", "has_state")
 class Contact(NamedTuple):
     """What a robot said of a touch. Each of the three may be missing."""
 
@@ -57,6 +58,7 @@ class Contact(NamedTuple):
         )
 
 
+@cx.saved_as("anchors", "inwards", "radii", "bumps", "poses", "moves")
 class Guesses(NamedTuple):
     """Rings of balls and of poses. A ball's centre is its anchor plus its radius inwards."""
 
@@ -160,6 +162,7 @@ def with_guesses(
         jnp.tile(jnp.eye(3), (BALLS, 1, 1)),
         jnp.zeros((BALLS, 3)),
         (radii[order] >= 0)[:, None] & (body.radii > 0)[None],
+        jnp.zeros(BALLS, bool),
         (radii >= 0).sum(dtype=jnp.int32),
     )
     columns = [

@@ -11,6 +11,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
+import cmax_jax as cx
 from cmax_domains.motion.arm import Arm
 from cmax_domains.motion.body import Body
 from cmax_domains.motion.kinematics import carried, dot, least_squares, motions_of, rates_of
@@ -29,6 +30,7 @@ Clearance = Callable[[jax.Array], jax.Array]
 """`[joints, sweeps + 1, B] -> int[B]`: how many sweeps of each path are clear."""
 
 
+@cx.saved_as("poses", "parents", "depths", "sides", "size", "wanted", "bridge")
 class Trees(NamedTuple):
     """Both trees, in one list of nodes."""
 

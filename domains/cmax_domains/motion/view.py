@@ -3,7 +3,7 @@
 import functools
 import hashlib
 import operator
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from typing import Any
 
 import jax
@@ -13,6 +13,8 @@ import cmax_jax as cx
 from cmax_domains import _viewing
 from cmax_domains._robots.looks import Looks
 from cmax_domains.motion.arm import Arm
+from cmax_domains.motion.assembly import Robot
+from cmax_domains.motion.body import Body
 from cmax_domains.motion.problems import Problem
 from cmax_domains.motion.shapes import PLANE_SIDE, Obstacles, Shape
 
@@ -30,22 +32,21 @@ def view(
     settings: Mapping[str, float],
 ) -> Iterator[cx.Shape]:
     """The domain's `view`. `cmax` builds the agent that guesses, from its settings."""
-    screws, goal, wrong = trial.params.body.screws, trial.goal.goal, np.asarray(moves.wrong)
-    problem = min(
-        problems,
-        key=lambda p: (
-            np.abs(p.start - trial.start).sum() + np.abs(p.robot.linkage.screws - screws).sum()
-        ),
-    )
-    chain, own = problem.robot.chain, sum(piece.frame > 0 for piece in problem.robot.links)
+    body, goal, wrong = trial.params.body, trial.goal.goal, np.asarray(moves.wrong)
+    # The problems of a folder may hold the other joints differently, which shows in their pieces.
+    robot = min(dict.fromkeys(p.robot for p in problems), key=lambda r: _unlikeness(r, body))
+    chain, own = robot.chain, sum(piece.frame > 0 for piece in robot.links)
     yield from looks.shapes(chain, moves.states)
-    if carried := problem.assembly.pieces[own:]:
+    if carried := [n for n in range(own, len(body.radii)) if body.radii[n] > 0]:
         bodies = _viewing.body_poses(chain.model, np.vstack([chain.rest, chain.qpos(moves.states)]))
-        for shape, _, link in carried:
-            motions = bodies[link, 1:] @ np.linalg.inv(bodies[link, 0])
-            yield _viewing.moving("robot", _viewing.wrapped(shape.outline()), motions)
-    yield from _solids("told", trial.params.obstacles, problem.assembly.fixed)
-    yield from _solids("real", trial.world.hidden, [])
+        for piece in carried:
+            motions = bodies[body.links[piece], 1:] @ np.linalg.inv(bodies[body.links[piece], 0])
+            outline = Shape("", body.vertices[piece].T, body.balls[piece], np.eye(3)).outline()
+            yield _viewing.moving("robot", _viewing.wrapped(outline), motions)
+    known, hidden = trial.params.obstacles, trial.world.hidden
+    # Without the robot's own fixed links, which the model counts among its obstacles.
+    yield from _solids("told", known, np.flatnonzero(known.padded), body.centres[0])
+    yield from _solids("real", hidden, range(hidden.count), body.centres[0])
     aim = goal.tool[:, 3] if goal.is_place else chain.tips(goal.joints[None])[0]
     yield cx.Shape("goal", "ball", [aim], _GOAL)
     tips, felt = chain.tips(moves.states), moves.contacts
@@ -55,14 +56,24 @@ def view(
         yield _viewing.changing_balls([*_guesses(*_learner(cmax, arm, **settings), trial, moves)])
 
 
-def _solids(role: str, obstacles: Obstacles, links: list[Shape]) -> Iterator[cx.Shape]:
-    """Without the robot's own fixed `links`, which the model counts among its obstacles."""
-    for row in range(obstacles.count):
-        vertices = obstacles.vertices[row]
-        if not any(np.allclose(vertices, link.padded, atol=1e-6) for link in links):
-            points = Shape("", vertices.T, obstacles.balls[row], np.eye(3)).outline()
-            points = points.clip(-_PLANE, _PLANE) if np.ptp(points) > PLANE_SIDE else points
-            yield cx.Shape(role, _viewing.wrapped(points), np.zeros((1, 3)))
+def _unlikeness(robot: Robot, body: Body) -> float:
+    pieces = np.array([piece.shape.padded for piece in robot.links if piece.frame])
+    apart = np.abs(pieces - body.vertices[: len(pieces)]).sum()
+    return float(apart + np.abs(robot.linkage.screws - body.screws).sum())
+
+
+def _solids(
+    role: str, obstacles: Obstacles, rows: Iterable[int], near: np.ndarray
+) -> Iterator[cx.Shape]:
+    """Of a plane, or of any shape as large, only the part that is `near` the arm."""
+    for row in rows:
+        points = Shape("", obstacles.vertices[row].T, obstacles.balls[row], np.eye(3)).outline()
+        if np.ptp(points, axis=0).max() > PLANE_SIDE:
+            axes, centre = obstacles.axes[row], obstacles.centres[row]
+            along = (points - centre) @ axes
+            middle = ((near - centre) @ axes).clip(along.min(axis=0), along.max(axis=0))
+            points = centre + along.clip(middle - _PLANE, middle + _PLANE) @ axes.T
+        yield cx.Shape(role, _viewing.wrapped(points), np.zeros((1, 3)))
 
 
 @functools.cache
