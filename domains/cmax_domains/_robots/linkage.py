@@ -56,6 +56,12 @@ class Linkage:
             tip_frame=int(frame_of[last]),
         )
 
+    def seen_from(self, origin: np.ndarray) -> "Linkage":
+        """The same, with that point as the origin. Rounding grows with the distance from it."""
+        screws = self.screws.copy()
+        screws[..., 3] += screws[..., :3] @ origin
+        return dataclasses.replace(self, screws=screws, tip=self.tip - origin)
+
     def frames(self, states: Any) -> jax.Array:
         """`[planned, B] -> [frames, 3, 4, B]`: the motion of each frame from rest."""
         planned, shifts = jnp.asarray(states, float)[self.sources], jnp.zeros((), float)

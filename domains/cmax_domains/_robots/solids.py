@@ -15,7 +15,6 @@ PLANE, SPHERE, CAPSULE, ELLIPSOID, CYLINDER, BOX, MESH = (
 )
 HEIGHT_FIELD = int(mujoco.mjtGeom.mjGEOM_HFIELD)
 CORNERS = 2.0 * np.indices((2, 2, 2)).reshape(3, -1).T - 1
-_HALF_SPACE = 1e3
 
 
 class Blocks(NamedTuple):
@@ -40,12 +39,14 @@ class Blocks(NamedTuple):
             if kind in (SPHERE, CAPSULE, CYLINDER):
                 half[:] = 0, 0, size[1] * (kind != SPHERE)
             elif kind == PLANE:
-                middle[:], half[:] = (0, 0, -_HALF_SPACE), _HALF_SPACE
+                middle[:], half[:] = 0, np.inf
+        above = halves + middles
+        above[kinds == PLANE, 2] = 0
         return Blocks(
             data.geom_xpos[geoms],
             data.geom_xmat[geoms].reshape(-1, 3, 3),
             halves - middles,
-            halves + middles,
+            above,
             np.where(kinds == CYLINDER, sizes[:, 0], 0),
             np.where(np.isin(kinds, (SPHERE, CAPSULE)), sizes[:, 0], 0),
         )
@@ -86,6 +87,12 @@ class Blocks(NamedTuple):
         away = local - local.clip(-self.below[row], self.above[row])
         sideways = np.maximum(0, np.hypot(away[..., 0], away[..., 1]) - self.discs[row])
         return np.hypot(sideways, away[..., 2]) - self.balls[row]
+
+    def seen_from(self, origin: np.ndarray) -> "Blocks":
+        """With that point as the origin. A plane is then given by its point that is nearest."""
+        centres, normals = self.centres - origin, self.axes[:, :, 2]
+        nearest = normals * (centres * normals).sum(axis=1, keepdims=True)
+        return self._replace(centres=np.where(np.isinf(self.below[:, :1]), nearest, centres))
 
     def take(self, rows: Any) -> "Blocks":
         """Some of them."""

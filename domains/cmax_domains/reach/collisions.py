@@ -21,9 +21,10 @@ class Collider:
     """Spheres on the arm and on its surroundings, blocks, and which of them may meet.
 
     A sphere is taken to go straight within each of a move's `pieces`. Its radius includes how far
-    its true path can bow out.
+    its true path can bow out. The linkage, the centres and the blocks are seen from `origin`.
     """
 
+    origin: np.ndarray  # [3]: a point near the arm
     linkage: Linkage
     centres: np.ndarray  # [spheres, 3] at rest
     radii: np.ndarray
@@ -37,12 +38,15 @@ class Collider:
     turn: float  # the most that a piece turns any frame
 
     def spheres(self, states: Any) -> jax.Array:
-        """`[joints, B] -> [spheres, 3, B]`."""
+        """`[joints, B] -> [spheres, 3, B]`, in the frame of the robot's file."""
+        return self._spheres(states) + jnp.asarray(self.origin[None, :, None], float)
+
+    def _spheres(self, states: Any) -> jax.Array:
         return jax.lax.optimization_barrier(self.linkage.points(states, self.centres, self.frames))
 
     def overlaps(self, states: jax.Array, boxes: jax.Array | None = None) -> jax.Array:
         """`bool[B]`: whether a pose touches itself, a block, or one of `boxes[n, 2, 3]`."""
-        (a, b), spheres = self.pairs, self.spheres(states)
+        (a, b), spheres = self.pairs, self._spheres(states)
         gaps = [-table.depth(states)[None] for table in self.neighbours]
         gaps += [
             _squared(_apart(spheres, a, b)) - np.square(self.radii[a] + self.radii[b])[:, None]
@@ -64,7 +68,7 @@ class Collider:
         """`overlaps`, with the boxes alone."""
         rows, blocks = self._obstacles(boxes)[1]
         return _any_negative(
-            [blocks.distances(self.spheres(states)[rows]) - self.radii[rows, None]]
+            [blocks.distances(self._spheres(states)[rows]) - self.radii[rows, None]]
         )
 
     def hits(self, before: jax.Array, after: jax.Array, boxes: jax.Array) -> jax.Array:
@@ -76,25 +80,25 @@ class Collider:
 
     def _ends(self, before: jax.Array, after: jax.Array) -> list[jax.Array]:
         between = (before + (after - before) * (k / self.pieces) for k in range(1, self.pieces))
-        return [self.spheres(states) for states in (before, *between, after)]
+        return [self._spheres(states) for states in (before, *between, after)]
 
     def _obstacles(self, boxes: jax.Array | None) -> list[tuple[np.ndarray, Blocks]]:
         known = [(self.meetings[0], self.blocks.take(self.meetings[1]))]
         if boxes is None:
             return known
         rows, columns = np.indices((self.moving, len(boxes))).reshape(2, -1)
-        return [*known, (rows, Blocks.upright(boxes[columns])._replace(discs=np.zeros(len(rows))))]
+        upright = Blocks.upright(boxes[columns])
+        centres = upright.centres - jnp.asarray(self.origin[None], float)
+        return [*known, (rows, upright._replace(centres=centres, discs=np.zeros(len(rows))))]
 
     def _between_spheres(self, first: jax.Array, last: jax.Array) -> jax.Array:
         a, b = self.pairs
         start, end = _apart(first, a, b), _apart(last, a, b)
         at_start, at_end = _squared(start), _squared(end)
-        length = _squared([y - x for x, y in zip(start, end, strict=True)])
-        ahead = at_start - at_end + length
-        inside = (ahead > 0) & (ahead < 2 * length)
-        least = jnp.where(
-            inside, at_start - ahead**2 / (4 * length + 1e-30), jnp.minimum(at_start, at_end)
-        )
+        way = [y - x for x, y in zip(start, end, strict=True)]
+        # From the nearest point itself: on a long move, a difference of squares would lose it.
+        share = jnp.clip(-_dot(start, way) / (_squared(way) + 1e-30), 0, 1)
+        least = _squared([x + share * step for x, step in zip(start, way, strict=True)])
         # Two spheres that turn together keep their distance, although their chords dip.
         closer = (at_end < at_start * (1 - _SAME)) | (
             least < at_start * (1 - _SAME - 0.3 * self.turn**2)
@@ -109,20 +113,26 @@ class Collider:
         start, end = blocks.local(first[rows]), blocks.local(last[rows])
         away = blocks.outwards([(x + y) / 2 for x, y in zip(start, end, strict=True)])
         distance = jnp.sqrt(_squared(away))
-        along = sum(n * (y - x) for n, x, y in zip(away, start, end, strict=True))
-        rise = along / (2 * distance + 1e-30)
+        way = [y - x for x, y in zip(start, end, strict=True)]
+        rise = _dot(away, way) / (2 * distance + 1e-30)
         gap = distance - jnp.abs(rise) - (self.radii[rows] + blocks.balls)[:, None]
-        at_start = jnp.sqrt(_squared(blocks.outwards(start)))
-        overlapping = at_start < (self.radii[rows] + blocks.balls)[:, None]
-        return jnp.where(overlapping & (distance >= at_start * (1 - _SAME)), 0, gap)
+        out = blocks.outwards(start)
+        overlapping = jnp.sqrt(_squared(out)) < (self.radii[rows] + blocks.balls)[:, None]
+        # It must leave from the outset, or it could pass through a plate and end further away.
+        leaving = _dot(out, way) >= -2 * _SAME * _squared(out)
+        return jnp.where(overlapping & leaving, 0, gap)
 
 
 def _apart(spheres: jax.Array, a: np.ndarray, b: np.ndarray) -> list[jax.Array]:
     return [spheres[a, k] - spheres[b, k] for k in range(3)]
 
 
+def _dot(a: list[jax.Array], b: list[jax.Array]) -> jax.Array:
+    return a[0] * b[0] + a[1] * b[1] + a[2] * b[2]
+
+
 def _squared(vector: list[jax.Array]) -> jax.Array:
-    return vector[0] ** 2 + vector[1] ** 2 + vector[2] ** 2
+    return _dot(vector, vector)
 
 
 def _any_negative(gaps: list[jax.Array]) -> jax.Array:

@@ -20,8 +20,8 @@ JOINED = "they meet at their joint"
 NESTED = "one slides inside the other"
 MOSTLY = "they touch at rest and in most poses"
 
-_TOUCHING = 0.002
-"""As a share of the reach: shapes that are no further apart than this touch."""
+_TOUCHING, _TOUCHING_METRES = 0.002, 0.01
+"""As a share of the reach, and at most: shapes that are no further apart than this touch."""
 _ELBOW = 2.0
 """In widths of the outer shape: adjacent links that always stay this near meet at their joint."""
 _GRAZING, _GRAZING_METRES = 0.25, 0.01
@@ -36,9 +36,10 @@ _POSES, _POINTS = 200, 400
 def excuses(arm: Arm, gauge: Gauge, pairs: list[Pair]) -> dict[Pair, str]:
     """Those pairs that have a hub, and how one can tell."""
     poses, found = np.vstack([arm.chain.reference, arm.poses.T[:_POSES]]), {}
+    near = min(_TOUCHING * arm.reach, _TOUCHING_METRES)
     for pair, gaps in zip(pairs, gauge.gaps(pairs, poses, arm.reach), strict=True):
         geoms = _outwards(arm, *gauge.wholes[[*pair]])
-        touching, between = gaps < _TOUCHING * arm.reach, _joints_between(arm, *geoms)
+        touching, between = gaps < near, _joints_between(arm, *geoms)
         slides = (arm.chain.model.jnt_type[between] == SLIDE).all()
         if touching.all():
             found[pair] = ALWAYS

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cmax_domains._robots import solids
+from cmax_domains._robots.extent import check_extent
 from cmax_domains._robots.solids import Blocks
 from cmax_domains.reach import hubs
 from cmax_domains.reach.arm import Arm
@@ -15,12 +16,14 @@ from cmax_domains.reach.collisions import Collider
 from cmax_domains.reach.gauge import Gauge, Pair
 from cmax_domains.reach.neighbours import Neighbours
 from cmax_domains.reach.parts import Part, parts_of, shape_pairs
-from cmax_domains.reach.spheres import Spheres
+from cmax_domains.reach.spheres import Spheres, rounding
 
 _MOVING_SPHERES, _STILL_SPHERES, _OWN_SPHERES = 40, 12, 48
 """The most for all that moves, for all that does not, and for two parts that need their own."""
 _FAR = 0.1
-"""As a share of the reach: spheres that stay this far apart in the sample never meet."""
+"""As a share of the reach: spheres that come this near in the sample are checked."""
+_NEARLY = 0.025
+"""So are the others, if a search from their closest pose brings them this near."""
 _LOOKS = 200
 _OFTEN = 0.02
 """Spheres that overlap in a smaller share of the poses are not worth a closer look."""
@@ -45,15 +48,17 @@ class _Meeting:
     pairs: list[Pair]  # their shapes, those that come closest first
     joints: np.ndarray  # the planned ones between them
     block: int | None  # the second part's row in the blocks, if it is one
-    rows: np.ndarray = dataclasses.field(init=False)  # int[2, n]: spheres that come near
+    rows: np.ndarray = dataclasses.field(init=False)  # int[2, n]: spheres
+    gaps: np.ndarray = dataclasses.field(init=False)  # [n]: the least in the sample
+    closest: np.ndarray = dataclasses.field(init=False)  # int[n]: the pose that has it
     suspect: np.ndarray = dataclasses.field(init=False)  # bool[poses]: where those overlap
     table: Neighbours | None = None  # used in place of the spheres
 
     def use(self, rows: Iterable[tuple[int, int]], spheres: Spheres, blocks: Blocks) -> None:
-        """Takes these pairs of spheres, less those that never come near."""
-        table = np.array([*rows]).T
-        gaps = spheres.gaps(table, None if self.block is None else blocks)
-        self.rows = table[:, gaps.min(axis=1) < _FAR * spheres.arm.reach]
+        """Takes these pairs of spheres."""
+        self.rows = np.array([*rows]).T
+        gaps = spheres.gaps(self.rows, None if self.block is None else blocks)
+        self.gaps, self.closest = gaps.min(axis=1), gaps.argmin(axis=1)
         self.suspect = gaps.min(axis=0) < 0
 
     @property
@@ -65,8 +70,10 @@ class _Meeting:
 def survey(arm: Arm) -> Survey:
     """Spheres keep most parts apart. Where they are too coarse, something finer takes over."""
     gauge, parts, spheres = Gauge.of(arm.chain), parts_of(arm), Spheres.none(arm)
+    _check_extent(arm, gauge)
     fixed = [part.geoms[0] for part in parts if part.is_block]
-    blocks = Blocks.of(arm.chain.model, arm.chain.at_rest(), fixed)
+    blocks = Blocks.of(arm.chain.model, arm.chain.at_rest(), fixed).seen_from(spheres.origin)
+    blocks = blocks._replace(balls=blocks.balls + rounding(np.abs(blocks.centres).max(axis=1), 2))
     meetings = _meetings(arm, gauge, parts, spheres, blocks)
     moving = int((spheres.frames > 0).sum())
     close = [meeting for meeting in meetings if _is_close(arm, meeting)]
@@ -75,13 +82,16 @@ def survey(arm: Arm) -> Survey:
     for meeting in close:
         if meeting.pairs:
             _refine(arm, gauge, meeting, spheres, blocks)
+    _drop_far_spheres(arm, [m for m in meetings if not m.table], spheres, blocks)
+    meetings = [meeting for meeting in meetings if meeting.rows.size]
 
     def rows(with_block: bool) -> np.ndarray:
         some = [m.rows for m in meetings if not m.table and (m.block is not None) == with_block]
         return np.hstack([np.zeros((2, 0), int), *some])
 
     collider = Collider(
-        linkage=arm.linkage,
+        origin=spheres.origin,
+        linkage=spheres.linkage,
         centres=spheres.centres,
         radii=spheres.radii,
         frames=spheres.frames,
@@ -97,10 +107,37 @@ def survey(arm: Arm) -> Survey:
     return Survey(collider, gauge, checked, excused, {m.pairs[0]: m.share for m in meetings})
 
 
+def _check_extent(arm: Arm, gauge: Gauge) -> None:
+    """A floor or a wall may stretch beyond the limit, as long as some of it is within."""
+    model, data = arm.chain.model, arm.chain.at_rest()
+    still = arm.linkage.frame_of[model.geom_bodyid] == 0
+    for geom in np.flatnonzero(still & (model.geom_type != solids.PLANE)):
+        middle, half = model.geom_aabb[geom].reshape(2, 3)
+        axes = data.geom_xmat[geom].reshape(3, 3)
+        nearest = np.abs(data.geom_xpos[geom] + axes @ middle) - np.abs(axes) @ half
+        check_extent(f"a shape of {gauge.name(geom)!r}", nearest.clip(0))
+
+
+def _drop_far_spheres(arm: Arm, meetings: list[_Meeting], spheres: Spheres, blocks: Blocks) -> None:
+    """Keeps the pairs that can meet. The sample alone can miss a small thing in a large space."""
+    if not meetings:
+        return
+    rows = np.hstack([m.rows for m in meetings])
+    with_block = np.hstack([np.full(len(m.gaps), m.block is not None) for m in meetings])
+    kept = np.hstack([m.gaps for m in meetings]) < _FAR * arm.reach
+    if (far := ~kept).any():
+        poses = arm.poses[:, np.hstack([m.closest for m in meetings])[far]]
+        gaps = spheres.least_gaps(rows[:, far], with_block[far], blocks, poses)
+        kept[far] = gaps < _NEARLY * arm.reach
+    ends = np.cumsum([len(m.gaps) for m in meetings])
+    for meeting, own in zip(meetings, np.split(kept, ends[:-1]), strict=True):
+        meeting.rows = meeting.rows[:, own]
+
+
 def _meetings(
     arm: Arm, gauge: Gauge, parts: list[Part], spheres: Spheres, blocks: Blocks
 ) -> list[_Meeting]:
-    """Covers the parts, and finds every two whose spheres come near each other."""
+    """Covers the parts, and finds every two that move against each other."""
     moving = [part for part in parts if part.frame]
     still = [part for part in parts if not (part.frame or part.is_block)]
     fixed = [part for part in parts if part.is_block]
@@ -114,7 +151,7 @@ def _meetings(
             joints = np.unique(arm.linkage.sources[[*arm.linkage.between(a.frame, b.frame)]])
             meetings.append(_Meeting(pairs, joints, others[0] if b.is_block else None))
             meetings[-1].use(itertools.product(own, others), spheres, blocks)
-    return [meeting for meeting in meetings if meeting.rows.size]
+    return meetings
 
 
 def _is_close(arm: Arm, meeting: _Meeting) -> bool:
