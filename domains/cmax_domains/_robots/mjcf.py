@@ -23,6 +23,7 @@ from cmax_domains._robots.description import (
     Tie,
 )
 from cmax_domains._robots.documents import Element
+from cmax_domains._robots.urdf import warn_of_unchecked
 
 MAX_FILES = 256
 KINEMATIC = {
@@ -105,6 +106,10 @@ def describe(root: Element, path: Path, shapes: bool) -> Description:
     solid = [g for g in spec.geoms if g.contype or g.conaffinity or g.name in paired]
     # A robot that collides with nothing still has a shape.
     looks = not any(_can_move(geom.parent) for geom in solid)
+    if shapes and not looks:
+        seen = dict.fromkeys(geom.parent.name for geom in spec.geoms if _can_move(geom.parent))
+        felt = {geom.parent.name for geom in solid}
+        warn_of_unchecked(path, [name for name in seen if name not in felt])
     for geom in spec.geoms:
         collides = geom.contype or geom.conaffinity or geom.name in paired
         wanted = shapes and (collides or (looks and _can_move(geom.parent)))

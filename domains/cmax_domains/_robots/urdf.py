@@ -1,6 +1,7 @@
 """URDF 1.0 and 1.1, as the specification has them."""
 
 import math
+import warnings
 from pathlib import Path
 from typing import Any
 
@@ -62,14 +63,38 @@ def describe(robot: Element, path: Path, packages: Packages | None) -> Descripti
     if looped := [name for name in links if name not in bodies]:
         raise parents[looped[0]].error(f"link {looped[0]!r} is in a loop of joints")
     has_collisions = any(links[name].children("collision") for name in parents)
+    unchecked, crowded = [], []
     for name, body in bodies.items():
         if body is not world:
             _add_mass(body, links[name])
         shapes = links[name].children("collision")
-        for shape in shapes if shapes or has_collisions else links[name].children("visual"):
-            if packages:
-                _add_shape(described, body, shape, packages)
+        if not shapes and not has_collisions:
+            shapes = links[name].children("visual")
+        elif not shapes and links[name].children("visual"):
+            unchecked.append(name)
+        for shape in shapes if packages else ():
+            _add_shape(described, body, shape, packages)
+        if any(sum(map(len, shape.children("geometry"))) > 1 for shape in shapes):
+            crowded.append(name)
+    if packages:
+        warn_of_unchecked(path, unchecked)
+    if packages and crowded:
+        warnings.warn(
+            f"{path}: only the first shape in a <geometry> is checked for collisions, and these "
+            f"links have a second: {', '.join(crowded)}. Give each shape its own <collision>.",
+            stacklevel=1,
+        )
     return described
+
+
+def warn_of_unchecked(path: Path, links: list[str]) -> None:
+    """Names the links, if any, that can be seen but collide with nothing."""
+    if links:
+        warnings.warn(
+            f"{path}: these links have a visual shape but no collision shape, so they can pass "
+            f"through anything: {', '.join(links)}",
+            stacklevel=1,
+        )
 
 
 def _by_name(robot: Element, tag: str) -> dict[str, Element]:
