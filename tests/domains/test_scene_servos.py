@@ -109,6 +109,23 @@ def test_an_idle_servo_does_not_sink(name, engine, tmp_path):
 
 
 @pytest.mark.parametrize("engine", ["mujoco", pytest.param("mjx", marks=pytest.mark.slow)])
+def test_a_body_does_not_sink_on_a_leg_whose_foot_chatters(engine, tmp_path):
+    text = """<mujoco><option timestep="0.005" integrator="implicitfast"/><worldbody>
+        <geom type="plane" size="2 2 0.1"/>
+        <body name="load" pos="0 0 0.5"><joint name="x" type="slide" axis="1 0 0"/>
+          <joint type="slide" axis="0 0 1"/><geom type="box" size="0.1 0.1 0.03" mass="4"/>
+          <body><joint name="leg" type="slide" axis="0 0 1"/>
+            <geom pos="0 0 -0.47" size="0.03" mass="0.2" condim="1" priority="1"/></body></body>
+        </worldbody><actuator><position joint="x" kp="400" kv="80"/>
+          <position joint="leg" kp="700" kv="300"/></actuator></mujoco>"""
+    path = write(tmp_path, text)
+    domain = scene.domain(path, "load", (0.5, 0, 0.47), stride=0.05, engine=engine)
+    heights = places(path, walk(domain, [1, 0] * 30 + [2] + [1, 0] * 15))[:, 2]
+    assert np.abs(heights[:61] - heights[0]).max() < 0.02
+    assert np.abs(heights[61:] - heights[0] - 0.05).max() < 0.03
+
+
+@pytest.mark.parametrize("engine", ["mujoco", pytest.param("mjx", marks=pytest.mark.slow)])
 def test_a_load_that_is_picked_up_on_the_way_is_held(engine, tmp_path):
     """The world alone has the load: a shelf bears it until the hoist comes up under it."""
     weight = """<body pos="0 0 1.12"><joint type="slide" axis="0 0 1" range="0 1"/>

@@ -11,6 +11,8 @@ from typing import Any
 import mujoco
 import numpy as np
 
+from cmax_domains._robots.description import SLIDE
+from cmax_domains.scene.feedback import moments
 from cmax_domains.scene.servos import Servos
 
 STILL = 2e-5
@@ -42,6 +44,18 @@ def first_trims(drifts_with: Callable[[np.ndarray], np.ndarray], count: int) -> 
         trims = trims - drifts
         drifts = drifts_with(trims)
     return np.where(np.abs(drifts) <= max(STILL, _CURED * np.abs(first).max()), trims, 0)
+
+
+def legs(servos: Servos, qpos: np.ndarray) -> np.ndarray:
+    """The servos on joints that can lift a robot whose weight is borne by what it stands on."""
+    scene, joints, data = servos.scene, servos.joints, mujoco.MjData(servos.scene)
+    data.qpos = qpos
+    mujoco.mj_forward(scene, data)
+    falling = ~moments(scene).any(axis=0) & ~np.isclose(servos.joint_loads(data), 0)
+    stands = np.isin(scene.dof_treeid[scene.jnt_dofadr[joints]], scene.dof_treeid[falling])
+    upright = np.abs(data.xaxis[joints, 2])
+    lifts = np.where(scene.jnt_type[joints] == SLIDE, upright > 0.1, upright < 0.9)
+    return np.flatnonzero((joints >= 0) & stands & lifts & ~servos.rolling)
 
 
 def may_be_loaded(servos: Servos, qpos: np.ndarray, sideways: bool) -> bool:

@@ -11,6 +11,7 @@ import numpy as np
 
 import cmax_jax as cx
 from cmax_domains._robots.description import FREE, HINGE, SLIDE
+from cmax_domains.scene import loads
 from cmax_domains.scene.engines import Move, Moving, Native
 from cmax_domains.scene.problem import Problem
 from cmax_domains.scene.servos import Servos
@@ -24,6 +25,7 @@ class World(NamedTuple):
     qvel: jax.Array
     key: jax.Array
     trims: jax.Array
+    stance: jax.Array  # [legs]: where each was left by its last move
 
 
 @dataclasses.dataclass(frozen=True, eq=False)
@@ -37,6 +39,8 @@ class Truth:
     jitter: np.ndarray
     goal: np.ndarray
     noise: float
+    legs: np.ndarray  # their numbers among the servos
+    leg_addresses: np.ndarray  # in `qpos`
 
     @staticmethod
     def of(
@@ -51,7 +55,9 @@ class Truth:
         scene = servos.scene
         qvel = scene.key_qvel[0] if scene.nkey else np.zeros(scene.nv)
         start = Moving(qpos, qvel, Native(servos).first_trims(qpos))
-        return Truth(problem, scene, move, start, _jitter(scene, qpos, problem.sizes), goal, noise)
+        jitter, legs = _jitter(scene, qpos, problem.sizes), loads.legs(servos, qpos)
+        addresses = scene.jnt_qposadr[servos.joints[legs]]
+        return Truth(problem, scene, move, start, jitter, goal, noise, legs, addresses)
 
     def make_trial(self, seed: jax.Array) -> cx.Trial:
         """A start within half a move of the file's."""
@@ -59,17 +65,23 @@ class Truth:
         shares = jax.random.uniform(start_key, (self.scene.nq,), jnp.float32, -1, 1).astype(float)
         qpos = _within_limits(self.scene, self.start.qpos + self.jitter * shares)
         qvel, trims = jnp.asarray(self.start.qvel, float), jnp.asarray(self.start.trims, float)
-        world = World(qpos, qvel, jax.random.key_data(noise_key), trims)
+        world = World(qpos, qvel, jax.random.key_data(noise_key), trims, qpos[self.leg_addresses])
         return cx.Trial(agent_key, qpos, jnp.asarray(self.goal, float), world=world)
 
     def step(self, now: World, state: jax.Array, action: jax.Array) -> tuple[World, jax.Array]:
         """Makes a move, and reads the sensors."""
-        sizes = self.problem.sizes
+        sizes, shifts = self.problem.sizes, self.problem.shifts[action]
+        # A foot can chatter on the floor, and a leg aimed from wherever it is would then wander.
+        idle = shifts[self.legs] == 0
+        back = jnp.where(idle, now.stance - now.qpos[self.leg_addresses], 0)
         qpos, qvel, trims = self.move(
-            Moving(now.qpos, now.qvel, now.trims), self.problem.shifts[action]
+            Moving(now.qpos, now.qvel, now.trims), shifts.at[self.legs].add(back)
         )
+        stance = jnp.where(idle, now.stance, qpos[self.leg_addresses])
+        # Chatter also misleads a check of the loads, so a leg's is good for one move only.
+        trims = trims.at[self.legs].set(now.trims[self.legs])
         if not self.noise:
-            return World(qpos, qvel, now.key, trims), qpos
+            return World(qpos, qvel, now.key, trims, stance), qpos
         key, own = jax.random.split(jax.random.wrap_key_data(now.key))
         reading = qpos + jax.random.normal(own, qpos.shape) * (
             self.noise / sizes.travel * _level(self.scene) * sizes.units
@@ -77,7 +89,7 @@ class Truth:
         # A trial ends on a reading, so noise alone must not put the body at the goal.
         arrived = partial(self.problem.is_within, jnp.asarray(self.goal, float))
         flattering = arrived(reading) & ~arrived(qpos)
-        world = World(qpos, qvel, jax.random.key_data(key), trims)
+        world = World(qpos, qvel, jax.random.key_data(key), trims, stance)
         return world, jnp.where(flattering, qpos, reading)
 
 
