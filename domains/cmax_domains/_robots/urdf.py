@@ -72,8 +72,9 @@ def describe(robot: Element, path: Path, packages: Packages | None) -> Descripti
             shapes = links[name].children("visual")
         elif not shapes and links[name].children("visual"):
             unchecked.append(name)
-        for shape in shapes if packages else ():
-            _add_shape(described, body, shape, packages)
+        for shape in shapes:
+            if packages:
+                _add_shape(described, body, shape, packages)
         if any(sum(map(len, shape.children("geometry"))) > 1 for shape in shapes):
             crowded.append(name)
     if packages:

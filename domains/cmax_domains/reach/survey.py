@@ -111,7 +111,7 @@ def _check_extent(arm: Arm, gauge: Gauge) -> None:
     """A floor or a wall may stretch beyond the limit, as long as some of it is within."""
     model, data = arm.chain.model, arm.chain.at_rest()
     still = arm.linkage.frame_of[model.geom_bodyid] == 0
-    for geom in np.flatnonzero(still & (model.geom_type != solids.PLANE)):
+    for geom in np.flatnonzero(still & (model.geom_type != solids.PLANE)).tolist():
         middle, half = model.geom_aabb[geom].reshape(2, 3)
         axes = data.geom_xmat[geom].reshape(3, 3)
         nearest = np.abs(data.geom_xpos[geom] + axes @ middle) - np.abs(axes) @ half
