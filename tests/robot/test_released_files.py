@@ -85,8 +85,10 @@ def test_the_journal_of_a_killed_run_is_replayed(old, label, preset, name, tmp_p
     unpacked(old, f"{label}.tuned.cmax", "journal", tmp_path / "m.journal")
     memory, facts = cx.load_memory(path, agent, like), FACTS[old, label]["tuned.cmax"]
     assert memory.steps == facts["steps"] - 1
-    for state, action in facts["refused"]:
-        assert agent.is_wrong(memory, np.asarray(state, like.start.dtype))[action]
+    for (state, action), wrong in zip(facts["refused"], facts["wrong"], strict=True):
+        if wrong[action]:  # `door` trusts a move again after a while
+            assert agent.is_wrong(memory, np.asarray(state, like.start.dtype))[action]
+    assert memory.history.size > 0
 
 
 @pytest.mark.slow
