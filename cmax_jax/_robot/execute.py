@@ -122,7 +122,7 @@ def execute(
         step_log = stack.enter_context(contextlib.closing(StepLog(log_path)))
         step_log.write("start", format=FORMAT, goal=_shown(memory.goal))
         interrupts = stack.enter_context(Interrupts())
-        call = stack.enter_context(timeouts.limited(timeout, robot.stop))
+        call = stack.enter_context(timeouts.limited(timeout, robot))
         run = Run(agent, robot, memory, pending, interrupts, call, readings)
         try:
             with interrupts.allowed():

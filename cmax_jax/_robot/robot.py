@@ -14,6 +14,9 @@ class Robot(Protocol):
     One that has a method `start_run(limits)` gets that call at the start of each run. `limits`
     maps each name of the run's `Readings` to a dict with whichever of `stride`, `speed`, `low`,
     `high`, `resolution` and `endless` are known. The names of the state come first, in its order.
+
+    One that is being slowed down may keep adding the time that it loses to an attribute
+    `excused_seconds`. That time does not count towards the `timeout`.
     """
 
     def observe(self) -> State:

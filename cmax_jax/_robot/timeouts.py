@@ -19,14 +19,19 @@ class Expired(BaseException):
 
 
 @contextlib.contextmanager
-def limited(seconds: float | None, stop: Callable[[], Any]) -> Iterator[Call]:
-    """Gives the function through which to call. `stop` is for a call that nothing can interrupt."""
+def limited(seconds: float | None, robot: Any) -> Iterator[Call]:
+    """Gives the function through which to call. A call that nothing can interrupt gets a `stop`."""
+
+    def clock() -> float:
+        return time.monotonic() - getattr(robot, "excused_seconds", 0.0)
+
     if seconds is None:
         yield lambda what, function: function()
         return
     can_signal = hasattr(signal, "pthread_kill") and hasattr(signal, "SIGURG")
     in_place = can_signal and threading.current_thread() is threading.main_thread()
-    with contextlib.closing(_InPlace(seconds, stop) if in_place else _InWorker(seconds)) as limiter:
+    limiter = _InPlace(seconds, clock, robot.stop) if in_place else _InWorker(seconds, clock)
+    with contextlib.closing(limiter):
 
         def call(what: str, function: Callable[[], Any]) -> Any:
             try:
@@ -42,7 +47,8 @@ def limited(seconds: float | None, stop: Callable[[], Any]) -> Iterator[Call]:
 class _InPlace:
     """Calls in the main thread, which a watchdog interrupts. SIGALRM is left to the caller."""
 
-    def __init__(self, seconds: float, stop: Callable[[], Any]) -> None:
+    def __init__(self, seconds: float, clock: Callable[[], float], stop: Callable[[], Any]) -> None:
+        self._clock = clock
         self._seconds, self._stop, self._closed = seconds, stop, threading.Event()
         self._due: float | None = None
         self._may_stop = False
@@ -53,13 +59,13 @@ class _InPlace:
         self._watchdog.start()
 
     def call(self, function: Callable[[], Any], may_stop: bool) -> Any:
-        due = time.monotonic() + self._seconds
+        due = self._clock() + self._seconds
         try:
             self._due, self._may_stop = due, may_stop
             result = function()
         finally:
             self._due = None
-        if time.monotonic() > due:  # it swallowed even that, or was in native code
+        if self._clock() > due:  # it swallowed even that, or was in native code
             raise Expired
         return result
 
@@ -69,7 +75,7 @@ class _InPlace:
         signal.signal(signal.SIGURG, signal.SIG_DFL if self._before is None else self._before)
 
     def _on_signal(self, number: int, frame: Any) -> None:
-        if self._due is not None and time.monotonic() > self._due:
+        if self._due is not None and self._clock() > self._due:
             raise Expired
         if callable(self._before):
             self._before(number, frame)
@@ -77,7 +83,7 @@ class _InPlace:
     def _watch(self, main: int) -> None:
         pause = min(self._seconds / 10, 0.05)
         while not self._closed.wait(pause):
-            late = 0.0 if (due := self._due) is None else time.monotonic() - due
+            late = 0.0 if (due := self._due) is None else self._clock() - due
             pause = _AGAIN_SECONDS if late > 0 else min(self._seconds / 10, 0.05)
             if late > 0:
                 signal.pthread_kill(main, signal.SIGURG)
@@ -90,17 +96,17 @@ class _InPlace:
 class _InWorker:
     """Calls in one other thread, which is given up if it takes too long."""
 
-    def __init__(self, seconds: float) -> None:
-        self._seconds = seconds
+    def __init__(self, seconds: float, clock: Callable[[], float]) -> None:
+        self._seconds, self._clock = seconds, clock
         self._start()
 
     def call(self, function: Callable[[], Any], may_stop: bool) -> Any:
-        due = time.monotonic() + self._seconds
+        due = self._clock() + self._seconds
         self._jobs.put(function)
         try:
             outcome = None
             while outcome is None:
-                if time.monotonic() > due:
+                if self._clock() > due:
                     raise Expired
                 with contextlib.suppress(queue.Empty):  # in short waits, for Ctrl-C on Windows
                     outcome = self._outcomes.get(timeout=min(self._seconds / 10, 0.05))

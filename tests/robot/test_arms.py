@@ -465,3 +465,14 @@ def test_a_topic_needs_a_controller_that_listens(others, monkeypatch):
     with pytest.raises(RuntimeError, match="no controller listens on /arm/topic"):
         step(arm)
     assert rig.events == ["publish"]
+
+
+@ROS_KINDS
+def test_a_slowed_move_outlasts_the_timeout_but_an_unexplained_delay_does_not(kind, monkeypatch):
+    rig = Rig(monkeypatch, kind, slider=0.05)
+    monkeypatch.setattr("cmax_jax._robot.timeouts.time", sys.modules[Ros2.__module__].time)
+    arm, options = rig.connect(speed=0.3), {"readings": readings(), "timeout": 5}
+    assert cx.execute(AGENT, arm, fresh([0.3, 0]), **options).status == cx.Status.GOAL
+    rig.slider = 1
+    with pytest.raises(cx.RobotFault, match="did not finish move within 5 s"):
+        cx.execute(AGENT, rig.connect(speed=0.02), fresh([0.6, 0]), **options)

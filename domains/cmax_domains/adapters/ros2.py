@@ -66,6 +66,7 @@ class Ros2(ServoedArm):
         check_positive("speed", speed)
         check_positive("pause", pause)
         super().__init__(stale, still, speed)
+        self.excused_seconds, self._excused_at = 0.0, 0.0
         self._pause, self._overrun = pause, 0.0  # for how long the last command ran late
         if trajectories is None and action is None:
             trajectories = f"{_CONTROLLER}/joint_trajectory"
@@ -182,6 +183,7 @@ class Ros2(ServoedArm):
         span = self._distance(self._last, self._commanded)
         while clock.now() < until and not controller.has_ended():
             self._sense()
+        self._excused_at = time.monotonic()
         late = self._distance(self._last, self._commanded) > _LATE * span
         self._overrun = self._wait_for_slow_arm(seconds) if late else 0.0
         if isinstance(controller, Action):
@@ -196,6 +198,7 @@ class Ros2(ServoedArm):
         """Without feedback, only the readings show a slow arm. Returns for how long it went on."""
 
         def done(pose: Pose) -> bool:
+            self._excuse()
             told = self._controller.has_ended() or self._left_to_command() > 0
             return told or self._distance(pose, self._commanded) <= self._still
 
@@ -218,6 +221,12 @@ class Ros2(ServoedArm):
                     "protective stop, a paused program or a speed slider at 0, or raise `pause`"
                 )
             self._sense()
+            self._excuse()
+
+    def _excuse(self) -> None:
+        """Keeps the wait for a slow arm, which has bounds of its own, out of the run's timeout."""
+        before, self._excused_at = self._excused_at, time.monotonic()
+        self.excused_seconds += self._excused_at - before
 
     def _left_to_command(self) -> float:
         """From the controller's set point to the end of its trajectory, or 0 if it does not say."""
