@@ -115,9 +115,8 @@ def split_command(line: str) -> list[str]:
 
 def _goal(text: str) -> Any:
     """A name needs no quotes."""
-    return (
-        text if re.fullmatch(r"[^\W\d][\w./-]*", text) and text != "null" else _json("goal", text)
-    )
+    is_name = re.fullmatch(r"[^\W\d][\w ./-]*", text) and text not in ("true", "false", "null")
+    return text if is_name else _json("goal", text)
 
 
 def _json(name: str, text: str) -> Any:

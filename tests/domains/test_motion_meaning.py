@@ -13,6 +13,7 @@ import yaml
 import cmax_jax as cx
 from cmax_domains import motion
 from cmax_domains.motion import sweeps
+from cmax_jax._cli import drive
 from tests import planar
 from tests.planar import (
     ARM,
@@ -272,6 +273,14 @@ def test_a_named_state_is_a_goal_or_a_start(tmp_path):
         load(tmp_path, srdf=CHAIN + PARKED, goal="praked")
 
 
+@pytest.mark.parametrize(
+    ("word", "meant"),
+    [("parked", "parked"), ('"parked"', "parked"), ("at rest", "at rest"), ("true", True)],
+)
+def test_the_driver_takes_the_name_of_a_goal_without_quotes(word, meant):
+    assert drive._goal(word) == meant
+
+
 def test_a_link_without_default_collisions_meets_only_what_is_enabled(tmp_path):
     srdf = CHAIN + '<disable_default_collisions link="shell"/>'
     bench = world(box("bench", (0.5, 0, 0.07), (0.4, 0.4, 0.14)))
@@ -281,6 +290,18 @@ def test_a_link_without_default_collisions_meets_only_what_is_enabled(tmp_path):
     enabled = '<enable_collisions link1="shell" link2="hand"/>'
     with pytest.raises(ValueError, match=r"'shell' touches 'hand'|'hand' touches 'shell'"):
         load(tmp_path, bench, asking(joint_goal(0, 0, 1.9)), srdf + enabled, ARM + SHELL)
+
+
+@pytest.mark.parametrize(
+    "rule",
+    [
+        '<disable_collisions link1="base" link2="fore"/>',
+        '<disable_default_collisions link="base"/>',
+    ],
+)
+def test_what_the_srdf_says_of_a_link_does_not_cover_an_object_of_that_name(rule, tmp_path):
+    with in_collision("fore", "base"):
+        load(tmp_path, world(CRATE | {"id": "base"}), LEFT, CHAIN + rule)
 
 
 def test_only_the_upper_half_of_the_matrix_counts(tmp_path):
@@ -356,8 +377,19 @@ def test_a_scene_that_rviz_exported_is_read(text, tmp_path):
         motion.domain(**options)
 
 
-def test_a_goal_completes_a_request_that_has_only_a_start(tmp_path):
-    request = {"start_state": state(0.3, 0, 0)}
+def test_an_rviz_scene_is_neither_cut_short_in_silence_nor_read_if_it_is_too_large(tmp_path):
+    options = planar.files(tmp_path) | {"scene": tmp_path / "cell.scene"}
+    options["scene"].write_text("cell\n.\n* wall\n")
+    with pytest.warns(UserWarning, match="line 3: the `.` above ends the scene"):
+        motion.domain(**options)
+    options["scene"].write_text("cell\n* wall\n1\nmesh\n2000000 0\n")
+    with pytest.raises(ValueError, match="line 4: a mesh has more than the limit"):
+        motion.domain(**options)
+
+
+@pytest.mark.parametrize("goals", [[], [{"name": "", "joint_constraints": []}]])
+def test_a_goal_completes_a_request_that_has_only_a_start(goals, tmp_path):
+    request = {"start_state": state(0.3, 0, 0)} | ({"goal_constraints": goals} if goals else {})
     close(trial_of(load(tmp_path, None, request, goal="[1, 0, 0]")).start, [0.3, 0, 0])
     with pytest.raises(
         ValueError, match=r"request.yaml has no goal_constraints: add them, or give"
@@ -384,6 +416,8 @@ def test_a_scene_that_cannot_be_read_is_invalid_and_the_rest_of_its_folder_is_no
     domain = motion.domain(**options)
     assert (domain.num_instances, [*domain.invalid]) == (3, [0, 2])
     assert "an octomap cannot be read" in domain.invalid[0]
+    with pytest.raises(ValueError, match=r"none of the 3 scenes can be read.*scene.yaml: .*octo"):
+        motion.domain(**options, goal="[1, 0]")
 
 
 def test_each_problem_of_a_folder_is_shown_with_its_own_load(tmp_path):

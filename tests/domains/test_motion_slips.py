@@ -122,6 +122,13 @@ world:
         ("0, 0]", "0, 0], orientation: {r: 0, p: 0, y: 1}", "'r' is unknown"),
         ("0, 0]", "0, 0], rpy: [0, 0, 1]", "'rpy' is not read"),
         ("wall", "wall\n      yaw_deg: 90", "'yaw_deg' is not read"),
+        ("0, 0]", "0, 0], eulerAngles: {z: 1}", "'eulerangles' is not read"),
+        ("0, 0]", "0, 0], heading: 1.57", "'heading' is unknown"),
+        ("wall", "wall\n      rollPitchYaw: 0 0 1", "'rollpitchyaw' is not read"),
+        ("wall", "wall\n      planes: [{coef: {c: 1, dd: 2}}]", "'dd' is unknown.*mean 'd'"),
+        ("world:", "link_padding: [{link_name: hand, padding: }]\nworld:", "got nothing"),
+        ("world:", "scene: {name: cell}\nworld:", "'world' is misplaced.*under 'scene'"),
+        ("world:", "response:\nmoveit_msgs.srv.GetPlanningScene_Response(", "message_to_yaml"),
         ("      primitives", "\tprimitives", "Line 4 is indented with a tab"),
         ("  collision_", "\xa0\xa0collision_", "line 2: it has a non-breaking space"),
         ("id: wall", "id:\xa0wall", "line 3: it has a non-breaking space"),
@@ -151,7 +158,7 @@ def test_a_slip_in_a_scene_is_named_with_its_line(old, new, message, tmp_path):
         (asking(place_goal((0, 0.5, 0.2), "tol")), "no link 'tol'. Did you mean 'tool'"),
         (asking(start={"joint_state": {"name": ["j1"] * 2, "position": [0, 1]}}), "is repeated"),
         (asking(start={"joint_state": {"name": ["j1"], "position": [0]}}), "no position for j2"),
-        (asking(robot_state=state(1, 0, 0)), "'robot_state' is misplaced"),
+        (asking(robot_state=state(1, 0, 0)), "'robot_state' is misplaced: it belongs in a scene"),
         (
             asking(
                 start=state(
@@ -175,12 +182,25 @@ def test_a_slip_in_a_request_is_named_with_its_line(asked, message, tmp_path):
     refused(tmp_path, rf"request.yaml: line \d+: .*{message}", None, asked)
 
 
+@pytest.mark.parametrize(
+    ("goal", "message"),
+    [
+        ("{}", "the goal has no position for j1, j2, j3"),
+        ('{"postion": [0.3, 0.3, 0.2]}', "Did you mean 'position'"),
+        ({"position": np.array([3, 0, 0.2])}, "'tool' comes no nearer to it than 2.25 m"),
+    ],
+)
+def test_a_slip_in_a_given_goal_is_named(goal, message, tmp_path):
+    with pytest.raises(ValueError, match=message):
+        load(tmp_path, goal=goal)
+
+
 def test_keys_of_the_users_own_get_a_warning_and_change_nothing(tmp_path):
-    own = "wall\n      colour: red\n      name: Wall\n      mass: 3\n      comment: {a: 1}"
-    text = "author: me\ndate: today\nnotes: [a, b]\n" + WALL.replace("wall", own)
+    own = "wall\n      colour: red\n      name: Wall\n      mass: 3\n      uid: {a: 1}"
+    text = "source: me\ndate: today\nnotes: [a, b]\n" + WALL.replace("wall", own)
     with pytest.warns(UserWarning, match="is not one of MoveIt's") as caught:
-        domain = load(tmp_path, text)
-    assert (len(caught), centres(domain).tolist()) == (7, [[5, 0, 0]])
+        domain = load(tmp_path, text, asking(goal="fetch the can"))
+    assert (len(caught), centres(domain).tolist()) == (8, [[5, 0, 0]])
 
 
 @pytest.mark.parametrize(
@@ -192,8 +212,9 @@ def test_keys_of_the_users_own_get_a_warning_and_change_nothing(tmp_path):
             "[{position", "[{<<: {position: [9, 9, 9]}, position"
         ),
         "scene:\n" + re.sub("(?m)^(?=.)", "  ", WALL),
+        WALL + "      operation: 0x00\n",
     ],
-    ids=["tabs", "spacing and case", "merge", "service"],
+    ids=["tabs", "spacing and case", "merge", "service", "byte"],
 )
 def test_other_ways_of_writing_a_scene_read_the_same(text, tmp_path):
     assert centres(load(tmp_path, text)).tolist() == [[5, 0, 0]]
@@ -286,6 +307,10 @@ def test_every_field_that_ros_prints_is_harmless(tmp_path):
 def test_an_oversized_scene_is_refused_before_it_is_read_to_its_end(tmp_path, monkeypatch):
     item = WALL.partition("collision_objects:\n")[2]
     refused(tmp_path, "has more than the limit of 4096", WALL + item * 5000 + "[")
+    refused(tmp_path, "an octomap cannot be read", "world: {octomap: {octomap: {data: [0, [")
+    refused(tmp_path, "limit of 1024", "allowed_collision_matrix: {entry_names: [" + "a, " * 2000)
+    monkeypatch.setattr(yaml_files, "MAX_VERTICES", 10)
+    refused(tmp_path, "a mesh has more than", "meshes: [{vertices: [" + "[0, 0, 0], " * 12)
     monkeypatch.setattr(yaml_files, "MAX_VALUES", 10_000)
     laughs = "".join(f"a{n + 1}: &a{n + 1} [{f'*a{n}, ' * 10}]\n" for n in range(9))
     refused(tmp_path, "more than the limit of 10000 values", f"a0: &a0 x\n{laughs}{WALL}")

@@ -55,14 +55,21 @@ def poses_towards(
     return found
 
 
-def check_within_reach(chain: Chain, goal: np.ndarray, tolerance: float) -> None:
-    """Refuses a goal that no pose within the limits brings the tip near, obstacles aside."""
+def nearest_approach(chain: Chain, goal: np.ndarray, near_enough: float) -> float:
+    """How near a pose within the limits brings the tip to a point, obstacles aside."""
     random, nearest = np.random.default_rng(0), np.inf
     for count in (8, 256):  # a few poses settle it for nearly every goal that is good
         tips = chain.tips(poses_towards(chain, np.tile(goal, (count, 1)), random))
         nearest = min(nearest, np.linalg.norm(tips - goal, axis=1).min())
-        if nearest <= tolerance:
-            return
+        if nearest <= near_enough:
+            break
+    return float(nearest)
+
+
+def check_within_reach(chain: Chain, goal: np.ndarray, tolerance: float) -> None:
+    """Refuses a goal that the tip cannot come near."""
+    if (nearest := nearest_approach(chain, goal, tolerance)) <= tolerance:
+        return
     raise ValueError(
         f"it is out of reach. Within the joints' limits the tip comes no nearer to it than "
         f"{nearest:.3g} m, and the tolerance is {tolerance:g} m. A goal is in metres, in the frame "

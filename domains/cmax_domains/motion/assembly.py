@@ -125,7 +125,8 @@ class Robot:
             names = parts[a].shape.name, parts[b].shape.name
             if parts[a].frame <= parts[b].frame or frozenset(names) in touches:
                 return False
-            if (allowed := layout.allows(*names)) is not None:
+            links = [parts[n].shape.name for n in (a, b) if n < len(self.links)]
+            if (allowed := layout.allows(*names, links)) is not None:
                 return not allowed
             return (
                 self.has_srdf or max(a, b) >= len(self.links) or (a, b) not in self._ever_touching

@@ -73,7 +73,7 @@ class Entry:
         self, known: Iterable[str], kind: str, name: str | None = None, lead: str = ""
     ) -> str:
         """This name if it is known, and otherwise an error with the nearest that is."""
-        name, known = self.text() if name is None else name, [*known]
+        name, known = self.text() if name is None else name, [*dict.fromkeys(known)]
         if name in known:
             return name
         nearest = difflib.get_close_matches(name, known, 1, 0.5)
@@ -86,6 +86,7 @@ class Entry:
     def items(self) -> list["Entry"]:
         """Those of a list. A missing one is empty."""
         items = self.value if self else ()
+        items = items.tolist() if hasattr(items, "tolist") else items
         if isinstance(items, str) and items.startswith(("<sequence type", "<array type")):
             raise self.error("the list was left out: run `ros2 topic echo` without --no-arr")
         if not isinstance(items, list | tuple):

@@ -16,10 +16,10 @@ from cmax_domains.motion.objects import CollisionObject
 from cmax_domains.motion.scenes import RobotState, Scene
 from cmax_domains.motion.shapes import Shape
 from cmax_domains.motion.skeleton import Posture, Skeleton
+from cmax_domains.motion.yaml_files import MAX_NAMES
 
 _USUAL_FRAMES = "world", "map", "odom", "odom_combined"
 """Each is taken for the planning frame, unless the robot or the scene gives it another meaning."""
-_MOST_NAMES = 1024
 
 Frames = Callable[[Entry], RigidTransform]
 """Gives the pose of the frame that a message's header names."""
@@ -47,20 +47,26 @@ class Layout:
     padding: dict[str, float] = dataclasses.field(default_factory=dict)
     pairs: dict[frozenset[str], bool] = dataclasses.field(default_factory=dict)
     defaults: dict[str, bool] = dataclasses.field(default_factory=dict)
+    in_matrix: set[str] = dataclasses.field(default_factory=set)
 
     def __post_init__(self) -> None:
-        self.defaults = dict.fromkeys(self.robot.described.semantics.unchecked_links, True)
         for _, frame in self.robot.described.semantics.virtual_joints.values():
             self.fixed_frames[frame] = RigidTransform.identity()
 
-    def allows(self, a: str, b: str) -> bool | None:
-        """Whether two may touch, by the scene's matrix or else the SRDF. None if neither says."""
+    def allows(self, a: str, b: str, links: list[str]) -> bool | None:
+        """Whether two may touch, by the scene's matrix or else the SRDF. None if neither says.
+
+        `links` has those of the two that are links, since an object may have a link's name.
+        """
         described = self.robot.described
         if (pair := frozenset((a, b))) in self.pairs:
             return self.pairs[pair]
-        if pair in described.excluded or pair in described.semantics.checked_pairs:
-            return pair in described.excluded
-        said = [self.defaults[name] for name in pair if name in self.defaults]
+        if len(links) == 2 and pair in described.excluded:
+            return True
+        if pair in described.semantics.checked_pairs:
+            return False
+        unchecked = (described.semantics.unchecked_links & {*links}) - self.in_matrix
+        said = [self.defaults.get(n, True) for n in pair if n in self.defaults or n in unchecked]
         return all(said) if said else None
 
     def frames(self, posture: Posture) -> Frames:
@@ -72,7 +78,8 @@ class Layout:
         """Objects that are given in a link's frame stay where that link is in `posture`."""
         self._add_frames(scene, posture)
         for each in scene.entry["link_padding"].items():
-            self.padding[self._link(each["link_name"])] = max(0.0, each["padding"].number(0.0))
+            padding = each["padding"].number() if "padding" in each else 0.0
+            self.padding[self._link(each["link_name"])] = max(0.0, padding)
         for each in scene.entry["link_scale"].items():
             self._link(each["link_name"])
         objects = {thing.name for thing in self.things + self.carried}
@@ -135,7 +142,9 @@ class Layout:
             if any(shape.endless for thing in taken for shape in thing.shapes):
                 raise given.entry.error("a plane has no end, so it cannot be attached")
             names = [*self.robot.links, *(thing.name for thing in self.things + self.carried)]
-            touches = {each.one_of(names, "link") for each in message["touch_links"].items()}
+            touches = {
+                each.one_of(names, "link") for each in message["touch_links"].items() if each
+            }
             self.things = [thing for thing in self.things if thing.name != given.name]
             if given.operation == "add":
                 self.carried = [thing for thing in self.carried if thing.name != given.name]
@@ -190,6 +199,8 @@ class Layout:
     def _add_frames(self, scene: Scene, posture: Posture) -> None:
         """MoveIt names the new frame in the header, and the planning frame as the child."""
         written = scene.entry["fixed_frame_transforms"].items()
+        if len(written) > MAX_NAMES:
+            raise written[-1].error(f"there are more than the limit of {MAX_NAMES} fixed frames")
         ends = [
             (_frame_name(e["header"]["frame_id"]), _frame_name(e["child_frame_id"]))
             for e in written
@@ -231,12 +242,11 @@ class Layout:
         """One that names anything replaces the earlier one. MoveIt reads only its upper half."""
         rows = matrix.paired("entry_names", "entry_values")
         defaults = matrix.paired("default_entry_names", "default_entry_values")
-        if max(len(rows), len(defaults)) > _MOST_NAMES:
-            raise matrix.error(f"it has more than the limit of {_MOST_NAMES} names")
+        if max(len(rows), len(defaults)) > MAX_NAMES:
+            raise matrix.error(f"it has more than the limit of {MAX_NAMES} names")
         names = [name.text() for name, _ in rows]
         if rows:
-            unchecked = self.robot.described.semantics.unchecked_links - {*names}
-            self.pairs, self.defaults = {}, dict.fromkeys(unchecked, True)
+            self.pairs, self.defaults, self.in_matrix = {}, {}, {*names}
         for number, (_, row) in enumerate(rows):
             cells = (row["enabled"] if isinstance(row.value, dict) else row).items()
             if len(cells) != len(rows):

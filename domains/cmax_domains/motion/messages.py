@@ -43,7 +43,8 @@ _WRITTEN = {
     "ObjectType": "key db",
     "SolidPrimitive": "type dimensions polygon",
     "Mesh": "triangles vertices:Vector resource dimensions:Vector scale:Vector",
-    "Plane": "coef",
+    "Plane": "coef:Coefficients",
+    "Coefficients": "a b c d",
     "TransformStamped": "header:Header child_frame_id transform:Pose",
     "Header": "seq stamp:Time frame_id",
     "Time": "sec nanosec secs nsecs nsec",
@@ -80,10 +81,13 @@ _FIELDS["SceneAndRequest"] = {
     for field, kind in _FIELDS[message].items()
 }
 _ROOTS = "PlanningScene", "MotionPlanRequest", "SceneAndRequest"
+_AT_THE_TOP = {*_ROOTS, "SceneFile", "RequestFile"}
 _COMMON_WORDS = {"name", "data", "key", "goal", "points", "tolerance", "resolution", "velocity"}
 """Out of their places these are likelier to be the user's own, and no shape is lost with them."""
-_ANGLES = re.compile(r"(.*_)?(rpy|ypr|roll|pitch|yaw|euler|quat|quaternion|rot|theta)(_.*)?")
-_GEOMETRY = re.compile(r"[rpqd]?[xyzw]|[rp]|pos|xyz|angles?|axis|matrix|degrees")
+_ANGLES = re.compile(
+    r"(.*_)?(rpy|ypr|(roll|pitch|yaw)+|euler|quat|quaternion|rot|theta)(_.*|angles?|deg.*|rad.*)?"
+)
+_GEOMETRY = re.compile(r"[rpqd]?[xyzw]|[rp]|pos|xyz|(angle|ori|rot|heading).*|axis|matrix|degrees")
 """In a pose, these can only be meant to move it."""
 
 
@@ -93,7 +97,8 @@ def read(path: Path, message: str, holds_both: bool = False) -> Entry:
     try:
         root = Entry(yaml_files.parse(text, str(path)), str(path))
         wrapper = "SceneFile" if message == "PlanningScene" else "RequestFile"
-        is_wrapped = any(key in root for key in _FIELDS[wrapper].keys() - {"header"})
+        is_wrapped = any(key in root for key in _FIELDS[wrapper].keys() - {"header", "goal"})
+        is_wrapped |= wrapper == "RequestFile" and "request" in root["goal"]
         kind = "SceneAndRequest" if holds_both else wrapper if is_wrapped else message
         _refuse_other_message(root, kind)
         check(root, kind)
@@ -166,11 +171,8 @@ def _slip(key: str, parent: Entry, message: str) -> str | None:
     in_pose = message in ("Pose", "Vector", "Quaternion")
     if _ANGLES.fullmatch(key) and (message not in _ROOTS or "_" not in key):
         return f"the key {key!r} is not read: {AS_QUATERNION}"
-    if owners := _owners(key) if key not in _COMMON_WORDS else []:
-        return (
-            f"the key {key!r} is misplaced: it belongs under {' or '.join(owners[:3])}. "
-            "Check its indentation"
-        )
+    if key not in _COMMON_WORDS and (place := _right_place(key, message)):
+        return f"the key {key!r} is misplaced: it belongs {place}"
     first = re.split(r"[\s:=]", key)[0]
     if first != key and first in fields:
         return f"{key!r} is no key: {first!r} needs a colon and a space after it"
@@ -178,8 +180,10 @@ def _slip(key: str, parent: Entry, message: str) -> str | None:
     longer = [f for f in fields if f not in parent and words and {*words} < {*f.split("_")}]
     longer *= message not in _ROOTS and key != "name"
     anywhere = {field for each in _FIELDS.values() for field in each if len(field) > 7}
+    if message in _ROOTS and isinstance(parent[key].value, str):
+        anywhere = set()  # such as `source: a survey`, which is no mesh's `resource`
     if (
-        meant := resembled(key, fields)
+        meant := resembled(key, [f for f in fields if f != "id" or f not in parent])
         or next(iter(longer), None)
         or resembled(key, anywhere - {key})
     ):
@@ -190,13 +194,20 @@ def _slip(key: str, parent: Entry, message: str) -> str | None:
     return None
 
 
-def _owners(key: str) -> list[str]:
-    """The fields under which a key may stand."""
-    messages = [message for message in _WRITTEN if key in _FIELDS[message] and message != "Goal"]
-    found = ["the top level"] * any(m in _ROOTS or m.endswith("File") for m in messages)
-    inner = {*messages} - {*_ROOTS, "RequestFile"}
-    found += [repr(f) for fields in _FIELDS.values() for f, kind in fields.items() if kind in inner]
-    return [*dict.fromkeys(found)]
+def _right_place(key: str, found_in: str) -> str | None:
+    """Where a key of MoveIt's should stand, if it is one."""
+    messages = {m for m in _WRITTEN if key in _FIELDS[m] and m not in ("Goal", "Coefficients")}
+    under = [f for f, kind in _FIELDS[found_in].items() if kind in messages and f != "goal"]
+    inner = messages - _AT_THE_TOP
+    under += [f for fields in _FIELDS.values() for f, kind in fields.items() if kind in inner]
+    owners = [repr(field) for field in dict.fromkeys(under)]
+    if messages - inner and found_in not in _AT_THE_TOP:
+        owners.insert(0, "the top level")
+    if owners:
+        return f"under {' or '.join(owners[:3])}. Check its indentation"
+    if messages:
+        return "in a scene" if messages & {"PlanningScene", "SceneFile"} else "in a request"
+    return None
 
 
 def _edits(a: str, b: str) -> int:

@@ -105,10 +105,10 @@ def _object(entry: Entry, find: MeshFinder) -> CollisionObject:
 
 
 def _operation(entry: Entry) -> str:
-    """It is a word in Robowflex, a number in ROS 1, and a character in ROS 2."""
+    """It is a word in Robowflex, a number in ROS 1, and a character or a byte in ROS 2."""
     word = entry.text().lower() or "add"
     for number, operation in enumerate(_OPERATIONS):
-        if word in (str(number), chr(number)):
+        if word in (str(number), chr(number), f"{number:#04x}"):
             return operation
     return entry.one_of(_OPERATIONS, "operation", word)
 

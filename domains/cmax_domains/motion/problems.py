@@ -10,13 +10,14 @@ import numpy as np
 from scipy.spatial.transform import RigidTransform, Rotation
 
 from cmax_domains._robots.chain import Chain
-from cmax_domains._robots.inverse import check_within_reach, poses_towards
+from cmax_domains._robots.inverse import nearest_approach, poses_towards
 from cmax_domains.motion import requests, rounding, shapes
 from cmax_domains.motion.assembly import PAST_A_LIMIT, Assembly, Robot
 from cmax_domains.motion.entries import Entry
 from cmax_domains.motion.goals import ANY, BARELY, Goal
 from cmax_domains.motion.layout import Layout
 from cmax_domains.motion.requests import Joints, Place
+from cmax_domains.motion.scenes import NOTHING
 from cmax_domains.motion.shapes import Shape
 from cmax_domains.motion.skeleton import Posture
 
@@ -45,9 +46,9 @@ class Problem:
 
     def checked(self, things: list[Shape]) -> np.ndarray:
         """`bool[things, pieces]`: the pairs that must not touch."""
-        pieces = self.assembly.pieces
-        rows = [[not self.layout.allows(t.name, p.shape.name) for p in pieces] for t in things]
-        return np.array(rows, bool).reshape(len(things), len(pieces))
+        names = [piece.shape.name for piece in self.assembly.pieces]
+        rows = [[not self.layout.allows(t.name, name, [name]) for name in names] for t in things]
+        return np.array(rows, bool).reshape(len(things), len(names))
 
     def check_pose(self, what: str, pose: np.ndarray, hidden: bool = False) -> None:
         """Refuses a pose in collision, and names the pair."""
@@ -61,7 +62,12 @@ class Problem:
         chain, random = self.robot.chain, np.random.default_rng(0)
         if _misses(chain, goal, self.start[None])[0] <= 1:
             return None
-        check_within_reach(chain, goal.tool[:, 3], BARELY * float(goal.tolerance))
+        near_enough = BARELY * float(goal.tolerance)
+        if (nearest := nearest_approach(chain, goal.tool[:, 3], near_enough)) > near_enough:
+            raise ValueError(
+                f"the goal is out of reach: within the joints' limits, {self.robot.tip_name!r} "
+                f"comes no nearer to it than {nearest:.3g} m"
+            )
         turn = goal.tool[:, :3] if goal.angle_tolerance < ANY else None
         pairs = collections.Counter[tuple[str, str]]()
         for count in _GUESSES:
@@ -156,7 +162,8 @@ def in_order(what: str, given: Joints, chain: Chain) -> np.ndarray:
             )
         return np.array(positions)
     if missing := [name for name in names if name not in positions]:
-        where = dataclasses.replace(next(reversed(positions.values())).name, place="")
+        last = next((joint.name for joint in reversed(positions.values())), NOTHING)
+        where = dataclasses.replace(last, place="")
         raise where.error(f"{what} has no position for {', '.join(missing)}")
     return np.array([positions[name].position.number() for name in names])
 

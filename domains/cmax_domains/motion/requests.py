@@ -61,7 +61,8 @@ class Request:
 def read_request(path: Path, packages: Sequence[Path], has_scene: bool = False) -> Request:
     """The request alone, or within the goal of a `MoveGroup` action or a call of a service."""
     outer, files = messages.read(path, "MotionPlanRequest", has_scene), list[Path]()
-    outer, find = outer["goal"] or outer, objects.mesh_finder(path, packages, files)
+    outer = outer["goal"] if "request" in outer["goal"] else outer
+    find = objects.mesh_finder(path, packages, files)
     root = outer["motion_plan_request"] or outer["request"] or outer
     if not any(key in root for key in ("goal_constraints", "start_state", "group_name")):
         raise root.error("this is no motion plan request: it has no goal_constraints")
@@ -98,7 +99,7 @@ def joints_from(flag: str, given: Any) -> Joints | NamedState:
 
 def goal_from(given: Any) -> Joints | Place | NamedState:
     """The same, or a `position` with perhaps an `orientation` and tolerances."""
-    if _is_word(given) or "position" not in (entry := Entry.given("goal", given)):
+    if _is_word(given) or not _is_pose(entry := Entry.given("goal", given)):
         return joints_from("goal", given)
     for key in entry.value:
         entry.one_of(_POSE_KEYS, "key of a pose called", str(key).strip().lower())
@@ -111,6 +112,12 @@ def goal_from(given: Any) -> Joints | Place | NamedState:
     return Place(entry["position"].vector(), rotation, tolerance, angle)
 
 
+def _is_pose(goal: Entry) -> bool:
+    """A joint's position is never a list, so a pose is known even if its key is misspelt."""
+    values = goal.value.values() if isinstance(goal.value, dict) else ()
+    return "position" in goal or any(isinstance(value, list | dict) for value in values)
+
+
 def _is_word(given: Any) -> bool:
     return isinstance(given, str) and bool(re.fullmatch(r"\s*\w[\w ./-]*\s*", given))
 
@@ -119,6 +126,8 @@ def _goals(written: list[Entry]) -> list[Joints | Place]:
     """Those of a form that can be planned for. Since any one will do, the rest are left out."""
     goals: list[Joints | Place] = []
     problems = []
+    if not any(goal[kind] for goal in written for kind in _KINDS):
+        return goals
     for goal in written:
         joints, positions, orientations, sights = (goal[kind].items() for kind in _KINDS)
         links = {each["link_name"].text() for each in positions + orientations}

@@ -9,6 +9,7 @@ from cmax_domains._text import read_text
 from cmax_domains.motion.entries import Entry
 from cmax_domains.motion.messages import MAX_FILE_BYTES
 from cmax_domains.motion.objects import check_count
+from cmax_domains.motion.yaml_files import MAX_VERTICES, TOO_MANY_VERTICES
 
 _NUMBERS = {"box": 3, "sphere": 1, "cylinder": 2, "cone": 2, "plane": 4, "mesh": 2}
 
@@ -31,6 +32,8 @@ def read_objects(path: Path) -> list[Entry]:
             words.pose()
         if count:
             objects.append(Entry(dict(fields), str(path), line=marker.line))
+    if words.in_next_line():
+        words.next("").warn("the `.` above ends the scene, so all from here on is ignored")
     return objects
 
 
@@ -39,9 +42,10 @@ def _add_shape(words: "_Words", fields: dict[str, Any]) -> None:
     kind = written.one_of(_NUMBERS, "kind of shape", written.value.lower())
     if kind == "mesh":
         vertices, triangles = words.count(), words.count()
+        if vertices > MAX_VERTICES:
+            raise written.error(TOO_MANY_VERTICES)
         fields["meshes"].append({"vertices": [words.numbers(3) for _ in range(vertices)]})
-        for _ in range(3 * triangles):
-            words.count()
+        words.skip_counts(3 * triangles)
     elif kind == "plane":
         fields["planes"].append({"coef": words.numbers(4)})
     else:
@@ -89,6 +93,16 @@ class _Words:
         if not (word := self.next("a count")).value.isdecimal() or len(word.value) > 9:
             raise word.error(f"expected a count, got {word.value!r:.40}")
         return int(word.value)
+
+    def skip_counts(self, count: int) -> None:
+        """By whole lines where it can, since a mesh may have millions."""
+        while count:
+            if 0 < self.in_next_line() <= count and "".join(self._words).isdecimal():
+                count -= len(self._words)
+                self._words.clear()
+            else:
+                self.count()
+                count -= 1
 
     def pose(self) -> dict[str, list[float]]:
         return {"position": self.numbers(3), "orientation": self.numbers(4)}

@@ -16,6 +16,7 @@ from cmax_domains._robots.reader import Choices, read
 from cmax_domains.motion import messages, objects, rviz, shapes
 from cmax_domains.motion.entries import Entry
 from cmax_domains.motion.objects import CollisionObject, MeshFinder
+from cmax_domains.motion.yaml_files import NO_OCTOMAP
 
 NOTHING = Entry(None, "")
 
@@ -74,7 +75,7 @@ def read_scene(path: Path, packages: Sequence[Path], has_request: bool = False) 
 def scene_of(message: Entry, find: MeshFinder) -> Scene:
     """A `PlanningScene` message."""
     if octomap := message["world"]["octomap"]["octomap"]["data"]:
-        raise octomap.error("an octomap cannot be read: give its obstacles as objects")
+        raise octomap.error(NO_OCTOMAP)
     for link in message["link_scale"].items():
         if link["scale"].number(1.0) != 1:
             raise link.error("a link cannot be scaled: use link_padding")

@@ -156,6 +156,8 @@ def _read(reader: Reader, files: list[Files]) -> tuple[list[Problem], dict[int, 
         except (OSError, ValueError) as error:
             errors.append(error)
             invalid[seed] = f"{each.scene}: {str(error).removeprefix(f'{each.scene}: ')}"
+    if not found and len(files) > 1:
+        raise ValueError(f"none of the {len(files)} scenes can be read. The first is {invalid[0]}")
     if not found:
         raise errors[0]
     stand_in = next(iter(found.values()))

@@ -12,7 +12,12 @@ import yaml
 MAX_DEPTH = 64
 MAX_VALUES = 3_000_000
 """Each use of an alias counts in full. The limit keeps the time to a refusal within seconds."""
-_MOST_ITEMS = {"data": 4096} | dict.fromkeys(
+MAX_NAMES = 1024
+"""In a collision matrix, or of fixed frames."""
+MAX_VERTICES = 2**17
+TOO_MANY_VERTICES = f"a mesh has more than the limit of {MAX_VERTICES} vertices"
+NO_OCTOMAP = "an octomap cannot be read: give its obstacles as objects"
+_MOST_ITEMS = {"entry_names": MAX_NAMES, "entry_values": MAX_NAMES} | dict.fromkeys(
     ("collision_objects", "attached_collision_objects", "primitives", "meshes", "planes"), 4096
 )
 """Over all the lists of one name. No scene with more could be used, so the rest is not read."""
@@ -42,6 +47,11 @@ def parse(text: str, source: str) -> Fields:
         raise ValueError(
             f"{source}: line {line_at(text, odd.start(1))}: it has a non-breaking space or the "
             f"like (U+{ord(odd[1]):04X}), which YAML does not take for a space. Retype it"
+        )
+    if re.search(r"(?m)^moveit_msgs\.srv\.\w+_Response\(", text):
+        raise ValueError(
+            f"{source}: `ros2 service call` prints Python and not YAML. Call the service from "
+            "Python, and save its reply with rosidl_runtime_py.message_to_yaml"
         )
     try:
         found = _Builder(text.replace("\t", "  "), source).documents()
@@ -105,8 +115,12 @@ class _Builder:
     def _list(self, keys: tuple[str, ...]) -> Items:
         items, name, inner = Items(), keys[-1] if keys else "", (*keys, "")
         items.lines = []
-        most = _MOST_ITEMS.get(name) if name != "data" or "octomap" in keys else None
+        most = _MOST_ITEMS.get(name)
         while type(event := self._next()) is not yaml.SequenceEndEvent:
+            if keys[-2:] == ("octomap", "data"):
+                raise self._error(event, NO_OCTOMAP)
+            if name == "vertices" and len(items) == MAX_VERTICES:
+                raise self._error(event, TOO_MANY_VERTICES)
             items.append(self._node(event, inner))
             items.lines.append(event.start_mark.line + 1)
             if most:
