@@ -253,6 +253,12 @@ def test_a_group_with_two_fingers_aims_its_end_effector_and_holds_them_at_the_st
         load(tmp_path, None, request, srdf, ARM + fingers, goal="[1, 0, 0]")
 
 
+def test_the_summary_lists_names_in_the_srdf_that_the_robot_lacks(tmp_path):
+    srdf = CHAIN.replace("tool", "tol") + '<passive_joint name="jj2"/>'
+    assert "unknown, and ignored: 'jj2', 'tol'" in load(tmp_path, srdf=srdf).about
+    assert "unknown" not in load(tmp_path, srdf=CHAIN + FLOATING + PARKED).about
+
+
 def test_a_goal_cannot_move_a_passive_joint(tmp_path):
     srdf = CHAIN + '<passive_joint name="j2"/>'
     assert load(tmp_path, None, asking(joint_goal(1, 0, 1)), srdf).readings.names == ["j1", "j3"]

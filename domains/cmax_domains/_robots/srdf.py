@@ -70,6 +70,32 @@ def read_semantics(root: Element, described: Description) -> None:
     for joint in root.children("virtual_joint"):
         kind, frame = _word(joint, "type").lower(), _word(joint, "parent_frame").lstrip("/")
         semantics.virtual_joints[_word(joint, "name")] = kind, frame
+    _note_unknown_names(root, described)
+
+
+def _note_unknown_names(root: Element, described: Description) -> None:
+    """MoveIt passes over them too, but one slip may change the tool or drive a passive joint."""
+    spec, groups = described.spec, root.children("group")
+    links = {body.name for body in spec.bodies}
+    joints = {j.name for j in spec.joints} | {*described.urdf_joints}
+    joints |= {*described.semantics.virtual_joints}
+    known = {
+        "link": {"name": links},
+        "joint": {"name": joints},
+        "passive_joint": {"name": joints},
+        "group": {"name": {*described.semantics.groups}},
+        "chain": {"base_link": links, "tip_link": links},
+        "end_effector": {"parent_link": links},
+    }
+    unknown = {
+        _word(element, attribute)
+        for parent in (root, *groups)
+        for element in parent.children()
+        for attribute, names in known.get(element.tag, {}).items()
+        if _word(element, attribute) not in names
+    }
+    if listed := ", ".join(map(repr, sorted(unknown))):
+        described.ignored.append(f"these names in the SRDF are unknown, and ignored: {listed:.200}")
 
 
 def _word(element: Element, attribute: str) -> str:

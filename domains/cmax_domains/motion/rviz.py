@@ -17,7 +17,7 @@ _NUMBERS = {"box": 3, "sphere": 1, "cylinder": 2, "cone": 2, "plane": 4, "mesh":
 def read_objects(path: Path) -> list[Entry]:
     """Older files lack each object's own pose and its subframes."""
     words, objects, shapes = _Words(path), [], 0
-    while (marker := words.next("`*` before an object, or `.` at the end")).value != ".":
+    while (marker := words.next("the `.` that closes it")).value != ".":
         if not marker.value.startswith("*"):
             raise marker.error(f"expected `*` before an object, got {marker.value!r:.40}")
         fields: dict[str, Any] = collections.defaultdict(list, id=words.rest_of_line())
