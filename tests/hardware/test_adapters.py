@@ -99,7 +99,7 @@ def driver(folder, adapter, goals):
         "out",
     ]
     command += ["--robot", scene(folder / "model.xml"), "--goal", json.dumps(goals)]
-    command += ["--timeout", "40"]  # a busy machine slows the simulators down
+    command += ["--timeout", "40"] * (adapter is FRANKA)  # its simulator lags behind real time
     command += ["--hold", "finger_joint1=0", "--hold", "finger_joint2=0"]  # the keyframe's are open
     command += [
         "--adapter",
@@ -257,20 +257,19 @@ def test_the_frankas_tool_stays_on_the_straight_line_between_joint_positions(
             {name: {"stride": 0.31, "resolution": 1e-4, "speed": speed} for name in names}
         )
         home = np.array([*arm.observe().values()])
-        stops = [home, *(home + there * np.array(by) for by in changes for there in (1, 0))]
-        for start, target in itertools.pairwise(stops):
+        for target in [home + there * np.array(by) for by in changes for there in (1, 0)]:
+            start = np.array([*arm.observe().values()])  # the planner's line begins at the reading
             path()
             arm.move(0, dict(zip(names, target, strict=True)))
             passed = path()
             assert len(passed) > 20
             assert passed[-1, 0] == pytest.approx(target, abs=1e-3)
-            errors.append([furthest(passed[:, n], start, target) for n in (0, 1)])
+            commands = passed[(passed[:, 0] != passed[0, 0]).any(1), 0]  # not the last move's
+            errors.append([furthest(each, start, target) for each in (commands, passed[:, 1])])
         del arm
     commanded, true = np.max(errors, axis=0)
     print(f"millimetres off the line: {commanded:.2f} as commanded, {true:.2f} in truth")
-    assert commanded < 0.5
-    # The simulator's servos have no feedforward, so they give way in proportion to acceleration.
-    assert true < (0.5 if min(dynamics, speed / 2.61) < 0.2 else 2.5 * dynamics)
+    assert max(commanded, true) < 0.5
 
 
 @pytest.mark.parametrize("adapter", ["topic", "action"], indirect=True)

@@ -297,6 +297,7 @@ def _franky(rig):
             assert isinstance(dynamics, float), "franky takes no int"
             self.joint_velocity_limit = Limit(FR3_SPEEDS)
             self.joint_acceleration_limit = Limit(ACCELERATIONS)
+            self.joint_jerk_limit = Limit(500 * ACCELERATIONS)
 
         @property
         def state(self):

@@ -393,14 +393,22 @@ def test_a_move_and_its_back_off_keep_to_the_straight_line(kind, limits, wall, m
     assert max(command.speed.max() for command in rig.commands) <= limits.get("speed", 9) + 1e-9
 
 
-def test_a_frankas_joint_keeps_the_acceleration_that_it_needs(monkeypatch):
+@pytest.mark.parametrize(
+    ("dynamics", "expected"),
+    [
+        (0.05, [15, 7.5, 1.5, 0.25, 15, 20, 2.56]),
+        (0.15, [15, 7.5, 1.5, 0.25, 15, 20, 0.5]),
+        (1, [2.25, 7.5, 0.225, 0.0375, 15, 20, 0.075]),
+    ],
+)
+def test_a_frankas_joint_gets_the_acceleration_that_it_needs(dynamics, expected, monkeypatch):
     rig = Rig(monkeypatch, "franka", ddq_d=-4 * np.eye(7)[6])
-    arm = rig.connect(dynamics=1)
+    arm = rig.connect(dynamics=dynamics)
     arm.start_run({name: {"stride": 0.3, "resolution": 1e-4} for name in NAMES})
     arm.move(0, {"j1": 0.01, "j2": 0.3})
     arm.move(0, {"j1": 0.31, "j3": 0.03, "j4": 1e-3, "j7": 0.01})
     limits = arm._robot.joint_acceleration_limit.get()
-    assert limits == pytest.approx([15, 7.5, 1.5, 0.25, 15, 20, 20])
+    assert limits == pytest.approx(expected)
 
 
 SLOWED = pytest.mark.parametrize(
@@ -476,3 +484,10 @@ def test_a_slowed_move_outlasts_the_timeout_but_an_unexplained_delay_does_not(ki
     rig.slider = 1
     with pytest.raises(cx.RobotFault, match="did not finish move within 5 s"):
         cx.execute(AGENT, rig.connect(speed=0.02), fresh([0.6, 0]), **options)
+
+
+def test_an_onlooker_whose_name_comes_late_is_no_controller(monkeypatch):
+    rig = Rig(monkeypatch, "topic", listeners=["_NODE_NAME_UNKNOWN_"])
+    rig.at(0.2, listeners=["_ros2cli_1"])
+    with pytest.raises(ConnectionError, match="nothing listens on /arm/topic"):
+        rig.connect(trajectories="/arm/topic", startup=5)

@@ -79,7 +79,8 @@ class Action:
         goal = self._make_goal()
         goal.trajectory = _trajectory(pose, seconds)
         self._result, self._cancelled, self._keeps_target = None, None, True
-        self.desired = desired = {}  # one for each goal, since feedback may come late
+        desired: Pose = {}  # one for each goal, since feedback may come late
+        self.desired = desired
 
         def note(message: Any) -> None:
             # Only some versions of the controller give their time, but all give positions.

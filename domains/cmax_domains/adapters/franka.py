@@ -18,8 +18,10 @@ _NOT_READY = {"UserStopped", "Guiding", "Reflex", "AutomaticErrorRecovery", "Oth
 _STAYS, _SHORT = 5e-4, 5e-3
 """In radians. A joint needs some acceleration to make up for a lost packet. So one that stays
 keeps its whole limit, and one with a shorter way gets the limit for a short one."""
-_UNSTEADY = 2.0
-"""In rad/s². A joint that starts with more would overshoot, so it keeps its whole limit too."""
+_OVERSHOOT = 1e-3
+"""In radians. A joint that is not quite at rest keeps the acceleration to stop within this."""
+_HARDEST = 0.15
+"""The largest share of the top acceleration. Under more, the servos give way and leave the line."""
 _HUNG_SECONDS, _STOP_SECONDS = 3.0, 2.0
 _FELT_TORQUE = 1.0
 """In Nm: a smaller external torque may be an error of the robot's own model."""
@@ -33,7 +35,7 @@ class Franka(ServoedArm):
     Args:
         host: The address of the robot's control unit.
         prefix: Reports the joints by name, as `prefix` and 1 to 7, so that some may be held.
-        dynamics: The share of the robot's top speed, acceleration and jerk.
+        dynamics: The share of the robot's top speed, jerk and (up to 0.15) acceleration.
         torque: The external torque in Nm at which its reflex stops a move.
         force: And the force in N.
         realtime: Whether to insist on a real-time kernel, as libfranka does.
@@ -68,6 +70,7 @@ class Franka(ServoedArm):
             raise ConnectionError("the Franka is in an error state: clear it in Desk first")
         self._top_speeds = np.array(self._robot.joint_velocity_limit.get()).ravel()
         self._top_accelerations = np.array(self._robot.joint_acceleration_limit.get()).ravel()
+        self._top_jerks = np.array(self._robot.joint_jerk_limit.get()).ravel()
 
     def start_run(self, limits: Mapping[str, Mapping[str, Any]]) -> None:
         """Takes the joints' limits: by name with a `prefix`, and otherwise in order."""
@@ -108,21 +111,25 @@ class Franka(ServoedArm):
         target = [pose[name] for name in self._names]
         speeds = np.array([self._gate[name].speed for name in self._names])
         share = float(min(1, *(speeds / (self._dynamics * self._top_speeds))))
-        # The limit belongs to this connection, so it leaves nothing behind on the robot.
-        self._robot.joint_acceleration_limit.set(self._accelerations(target))
+        limits = self._accelerations(target, share * self._dynamics)
+        # They shape only franky's trajectory. The robot brakes by its own after a stop or a reflex.
+        self._robot.joint_acceleration_limit.set(limits)
         motion = franky.JointMotion(target, relative_dynamics_factor=share)
         self._robot.move(motion, asynchronous=True)  # so that a signal or a timeout can stop it
 
-    def _accelerations(self, target: list[float]) -> np.ndarray:
+    def _accelerations(self, target: list[float], factor: float) -> np.ndarray:
         """Limits in proportion to the joints' distances, which keep them on the straight line.
 
         franky only makes the joints end together: each speeds up as hard as it may, then cruises.
+        With these it also gives them speeds in proportion. It multiplies all limits by `factor`.
         """
         state, tops = self._robot.state, self._top_accelerations
         distances = np.abs(target - np.ravel(state.q_d))  # franky starts from its last command
         lengths = np.maximum(distances, _SHORT)
-        whole = (distances < _STAYS) | (np.abs(np.ravel(state.ddq_d)) > _UNSTEADY)
-        return np.where(whole, tops, np.minimum(tops, lengths * (tops / lengths).min()))
+        limits = lengths * (tops / lengths).min() * min(1, _HARDEST / factor)
+        drift = np.ravel(state.ddq_d) ** 2 / (2 * factor * self._top_jerks)  # in rad/s
+        needed = drift**2 / (2 * factor * _OVERSHOOT)
+        return np.where(distances < _STAYS, tops, np.minimum(tops, np.maximum(limits, needed)))
 
     def _wait(self, seconds: float) -> bool:
         import franky

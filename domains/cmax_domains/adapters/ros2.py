@@ -121,14 +121,15 @@ class Ros2(ServoedArm):
             if not topic:
                 raise
         choices += [Topic(self._node, topic)] if topic else []
-        until = time.monotonic() + seconds
+        until, seen = time.monotonic() + seconds, math.inf
         while True:
             ready = [each for each in choices if self._messages and each.is_ready()]
-            if ready and (ready[0] is choices[0] or time.monotonic() > until):
+            # An action may yet appear, and a listener is known before its node's name is.
+            seen = min(seen, time.monotonic()) if ready else math.inf
+            waited = time.monotonic() > min(until, seen + _DISCOVERY_SECONDS)
+            if ready and (isinstance(ready[0], Action) or waited):
                 return ready[0]
-            if ready:
-                until = min(until, time.monotonic() + _DISCOVERY_SECONDS)
-            elif time.monotonic() > until:
+            if waited:
                 names = " or ".join(filter(None, (topic, action)))
                 absent = f"listens on {names}" if self._messages else f"publishes {self._topic}"
                 raise ConnectionError(
