@@ -12,6 +12,7 @@ from cmax_jax._arrays.fuse.report import Kernel, kernels
 from cmax_jax._arrays.fuse.simulator import fuse
 from cmax_jax._arrays.names import saved_as
 from cmax_jax._compat.own_parts import Belief, IncorrectSet
+from cmax_jax._continuous.agent import continuous, price
 from cmax_jax._experiments.domain import Domain, Instances
 from cmax_jax._experiments.trials import run_trials
 from cmax_jax._named_agents import adaptive, cmax, cmaxpp, planner, q_learning, rtaa
@@ -43,6 +44,7 @@ from cmax_jax._search.host import on_host
 from cmax_jax._search.model import Model, Proposals
 from cmax_jax._search.single_search import SearchResult, search
 from cmax_jax._search.status import Status
+from cmax_jax._search.system import Box, System
 from cmax_jax._search.tabulation import tabulate
 from cmax_jax._stored.programs import keep_compiled
 from cmax_jax._viewer.shapes import Shape
@@ -52,6 +54,7 @@ __all__ = [
     "Agent",
     "Barriers",
     "Belief",
+    "Box",
     "CellValues",
     "Context",
     "Domain",
@@ -96,6 +99,7 @@ __all__ = [
     "Spheres",
     "Status",
     "Step",
+    "System",
     "Targets",
     "Threshold",
     "Trajectory",
@@ -106,6 +110,7 @@ __all__ = [
     "check_model",
     "cmax",
     "cmaxpp",
+    "continuous",
     "cost_to_go",
     "execute",
     "from_json",
@@ -115,6 +120,7 @@ __all__ = [
     "load_memory",
     "on_host",
     "planner",
+    "price",
     "q_learning",
     "rollout",
     "rollout_batch",

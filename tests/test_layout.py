@@ -7,8 +7,8 @@ import cmax_jax as cx
 
 ROOT = Path(__file__).parents[1]
 LAYERS = """
-    _files _arrays _stored _search _agents _parts _compat _named_agents _rollout _robot _viewer
-    _experiments _cli __init__ __main__
+    _files _arrays _stored _search _agents _parts _continuous _compat _named_agents _rollout _robot
+    _viewer _experiments _cli __init__ __main__
 """.split()
 
 

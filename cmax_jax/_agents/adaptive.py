@@ -1,7 +1,8 @@
 """Adaptive CMAX++: CMAX's caution at first, and CMAX++'s optimality as a task is repeated."""
 
 import dataclasses
-from typing import NamedTuple
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -45,9 +46,9 @@ class Adaptive:
         """That of both planners."""
         return self.cautious.work + self.bold.work
 
-    def differ(self, a: State, b: State) -> jax.Array:
+    def differ_for(self, learnt: Any) -> Callable[[State, State], jax.Array]:
         """Whether a prediction counts as wrong."""
-        return self.bold.differ(a, b)
+        return self.bold.differ
 
     def init(self, context: Context, start: State) -> Both:
         """Separate values, and the first β."""

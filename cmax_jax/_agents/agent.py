@@ -31,7 +31,7 @@ class Agent:
     """
 
     def __init__(self, policy: Policy, capacity: int) -> None:
-        self.model = policy.model.source
+        self.model: Any = getattr(policy.model, "system", policy.model.source)
         self._core = core = Core(policy, capacity)
         self._init = jax.jit(functools.partial(_init, core))
         self._act = _entry(core, _act)
@@ -54,6 +54,9 @@ class Agent:
 
         With `active` false the memory comes back unchanged and the action is -1. Mask finished
         lanes that way: selecting between two memories would copy their tables.
+
+        A continuous agent returns a control. In place of -1 it gives zero, or the middle of a range
+        that zero is not inside, or its first fixed control. Look at `info.status` to tell.
         """
         return self._act(check_kind(memory), trees.as_arrays("state", state), active)
 
@@ -71,6 +74,7 @@ class Agent:
     ) -> tuple[Memory, ObserveInfo]:
         """Learns from an executed move.
 
+        A continuous agent takes the control for `action`.
         Nothing is learnt if a state is not finite, the action is -1, or `active` is false.
         If the action is the one that `act` chose, passing its `info.predicted` changes no result
         and saves compiling the model once more.
@@ -79,7 +83,9 @@ class Agent:
         `next_state` is, and is never taken from that state again. For a proposed move, that bans
         its target. `contact` is what the robot felt, in the form of the model's `no_contact`.
         """
-        count = self._core.model.num_actions
+        count, like, control = self._core.model.num_actions, self._core.model.no_control, None
+        if like is not None:  # a list of numbers is one control
+            control, action = trees.conform("control", jnp.asarray(action), like, "a control"), 0
         if isinstance(action, int) and not -1 <= action < count:
             raise ValueError(f"action must be below {count}, got {action}")
         move = Move(
@@ -89,6 +95,7 @@ class Agent:
             trees.as_arrays("predicted", predicted),
             failed,
             trees.as_arrays("contact", contact),
+            control,
         )
         return self._observe(check_kind(memory), move, active)
 
@@ -173,7 +180,7 @@ def _act(core: Core, memory: Memory, state: State, active: Flag) -> Any:
 
     state, active = trees.conform("state", state, memory.start), _flag("active", active)
     action, learnt, info = sealed(act, memory, state, active)
-    return action, memory._replace(learnt=learnt), info
+    return action if info.control is None else info.control, memory._replace(learnt=learnt), info
 
 
 def _observe(core: Core, memory: Memory, move: Move, active: Flag) -> tuple[Memory, ObserveInfo]:

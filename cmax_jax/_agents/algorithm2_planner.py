@@ -5,6 +5,7 @@ With hyperspheres for the incorrect set, and `algorithm3_replay` after each move
 
 import dataclasses
 import functools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import jax
@@ -89,6 +90,10 @@ class Planner:
     def differ(self, a: State, b: State) -> jax.Array:
         """Whether a prediction counts as wrong."""
         return checks.checked_scalar("differ's result", self.judge.differ(a, b), bool)
+
+    def differ_for(self, learnt: Learnt | None) -> Callable[[State, State], jax.Array]:
+        """`differ`, whatever has been learnt."""
+        return self.differ
 
     def init(self, context: Context, start: State) -> Learnt:
         """What is known before the first move."""
@@ -221,7 +226,7 @@ class Planner:
             return wide.add_to_any(rest, wide.widen(cost))
 
         ended = self.model.is_goal(told.goal, move.next_state) | move.failed
-        return Lesson(*move[:5], wrong, ended, noise, cost_to_go, contact=move.contact)
+        return Lesson(*move[:5], wrong, ended, noise, cost_to_go, False, move.contact, move.control)
 
     def _relearn(self, fresh: Learnt, old: Stores, context: Context, news: Verdicts) -> Stores:
         """Shows fresh rules the moves that are still wrong."""

@@ -44,11 +44,16 @@ class Core:
             memory.learnt, self._context(memory, 1, active), state
         )
         action = jnp.where(active & (info.status == Status.RUNNING), action, -1)
+        if info.control is not None:
+            control = jnp.where(action >= 0, info.control, self.model.no_control)
+            info = dataclasses.replace(info, control=control)
         return action, memory._replace(learnt=learnt), info
 
     def _observe(self, memory: Memory, move: Move, active: Flag) -> tuple[Memory, ObserveInfo]:
         model, last_action = self.model, self.model.num_actions - 1
-        active &= (move.action >= 0) & (move.action <= last_action)
+        active &= (move.action >= 0) & ((move.action <= last_action) | (move.control is not None))
+        if move.control is not None:  # the search's numbers for its controls change with each move
+            move = move._replace(action=jnp.zeros_like(move.action))
         # A crash may leave no sensible reading, and must be learnt all the same.
         lost = move.failed & ~trees.is_finite(move.next_state)
         move = move._replace(
@@ -58,16 +63,18 @@ class Core:
         finite = trees.is_finite(move)
         active = active & finite
         history, full, failed = memory.history, jnp.bool_(False), active & move.failed
-        proposed = move.action >= model.num_fixed if model.proposals else jnp.bool_(False)
         if history is not None:
-            history, full = history.with_failure(model, move, failed & ~proposed)
+            history, full = history.with_failure(model, move, failed)
         context = self._context(memory, 2, active)._replace(history=history)
         learnt, info = self.policy.observe(memory.learnt, context, move)
         wrong = info.wrong & active
         if history is not None:
+            target_was_unknown = move.predicted is None
             move = move._replace(predicted=info.predicted)
-            if model.proposals:  # only now is the target known
-                history, no_room = history.with_failed_target(model, move, failed & proposed)
+            # Two writes to one table make a GPU copy it, so the usual move has only the first.
+            if model.proposals and target_was_unknown:
+                proposed = failed & (move.action >= model.num_fixed)
+                history, no_room = history.with_failure(model, move, proposed)
                 full |= no_room
             forgiven = active & ~wrong if self.policy.forgives else False
             history = history.with_outcome(model, move, memory.steps, wrong, forgiven)
@@ -89,7 +96,7 @@ class Core:
         if not new_params:
             return self.rebuild(memory, memory.history, None)
         assert memory.history is not None
-        judged = memory.history.judged(self.model, memory.params, self.policy.differ)
+        judged = memory.history.judged(self.model, memory.params, self.differ(memory))
         return self.rebuild(memory, *judged)
 
     def rebuild(self, memory: Memory, history: History | None, news: Verdicts | None) -> Memory:
@@ -123,7 +130,7 @@ class Core:
     def is_wrong(self, memory: Memory, state: State) -> jax.Array:
         """`bool[A]`: what the parts hold to be wrong, and what was seen to be."""
         assert memory.history is not None
-        seen = memory.history.was_wrong(self.model, state)
+        seen = self.model.no_control is None and memory.history.was_wrong(self.model, state)
         held = self.policy.is_wrong(memory.learnt, self._context(memory, 1, True), state)
         return (seen | held)[: self.model.num_fixed]
 
@@ -131,8 +138,16 @@ class Core:
         """The cost-to-go."""
         return self.policy.value(memory.learnt, self._context(memory, 1, True), state)
 
+    def differ(self, memory: Memory) -> Callable[[State, State], jax.Array]:
+        """The judge's test of a prediction."""
+        return self.policy.differ_for(memory.learnt)
+
+    def context(self, memory: Memory) -> Context:
+        """For reading a memory."""
+        return self._context(memory, 1, True)
+
     def _context(self, memory: Memory, stream: int, active: Flag) -> Context:
         key = jax.random.wrap_key_data(memory.seed, impl="threefry2x32")
         key = jax.random.fold_in(key, 3 * memory.steps + stream)
         task = memory.goal, memory.params, jnp.asarray(active, bool)
-        return Context(self.model, key, *task, self._capacity, self.policy.differ, memory.history)
+        return Context(self.model, key, *task, self._capacity, self.differ(memory), memory.history)

@@ -14,7 +14,7 @@ from cmax_jax._arrays.types import Flag, PyTree, State
 from cmax_jax._search.model import CheckedModel
 
 
-@saved_as("state", "action", "next_state", "predicted", "failed", "contact")
+@saved_as("state", "action", "next_state", "predicted", "failed", "contact", "control")
 class Move(NamedTuple):
     """An executed transition."""
 
@@ -24,6 +24,7 @@ class Move(NamedTuple):
     predicted: State = None  # the model's next state, if it is known already
     failed: Flag = False  # it ended the episode
     contact: PyTree = None  # what the robot felt, for a model that has `no_contact`
+    control: PyTree = None  # for a continuous system, whose `action` names no one move
 
 
 class Verdicts(NamedTuple):
@@ -61,7 +62,8 @@ class History(NamedTuple):
         room = min(room, states * model.num_actions)
         failures = Table.empty(key, jnp.zeros(model.num_actions, bool), None, states)
         zero, no = jnp.int32(0), jnp.bool_(False)
-        move = Move(start, zero, start, start if model.proposals else None, no, model.no_contact)
+        target = start if model.proposals else None
+        move = Move(start, zero, start, target, no, model.no_contact, model.no_control)
         moves, hashes, wrong = trees.zeros((move, zero, no), room)
         return History(failures, moves, hashes, wrong, hashes - 1, zero, ~no)
 
@@ -78,24 +80,25 @@ class History(NamedTuple):
     def with_failure(
         self, model: CheckedModel, move: Move, mask: jax.Array
     ) -> tuple["History", jax.Array]:
-        """Notes a move that ended an episode. Also says whether it did not fit."""
-        taken = jnp.arange(model.num_actions, dtype=jnp.int32) == move.action
-        entry = model.key(move.state), taken | self.has_failed(model, move.state), mask
+        """Notes a move that ended an episode. Also says whether it did not fit.
+
+        The number of a proposed move names no one move, so its target is noted, if that is known.
+        """
+        key, action = model.key(move.state), move.action
+        if model.proposals and move.predicted is not None:
+            proposed = action >= model.num_fixed
+            key = jnp.where(proposed, _pair_key(model, move.state, move.predicted), key)
+            action = jnp.where(proposed, model.num_actions - 1, action)
+        elif model.proposals:
+            mask &= action < model.num_fixed
+        taken = jnp.arange(model.num_actions, dtype=jnp.int32) == action
+        entry = key, taken | self.failures.read(key), mask
         failures, full = self.failures.write(*trees.repeat(entry, 1))
         return self._replace(failures=failures), full
 
     def has_failed_target(self, model: CheckedModel, state: State, target: State) -> jax.Array:
         """Whether a proposed move from this very state to this very target has ended an episode."""
         return self.failures.read(_pair_key(model, state, target))[-1]
-
-    def with_failed_target(
-        self, model: CheckedModel, move: Move, mask: jax.Array
-    ) -> tuple["History", jax.Array]:
-        """As `with_failure`, for a proposed move, whose number names no one move."""
-        last = jnp.arange(model.num_actions, dtype=jnp.int32) == model.num_actions - 1
-        entry = _pair_key(model, move.state, move.predicted), last, mask
-        failures, full = self.failures.write(*trees.repeat(entry, 1))
-        return self._replace(failures=failures), full
 
     def with_outcome(
         self, model: CheckedModel, move: Move, time: jax.Array, wrong: jax.Array, right: Flag
@@ -109,6 +112,8 @@ class History(NamedTuple):
             alike = (old.hashes == hashed) & (old.moves.action == move.action) & (old.times >= 0)
             if model.proposals:  # a failed target is never proposed again, so this is another one
                 alike &= ~(old.moves.failed & (move.action >= model.num_fixed))
+            if move.control is not None:
+                alike &= (old.moves.control == move.control[None]).reshape(room, -1).all(axis=1)
             row = jnp.where(alike, rows, room).min()
             earlier = model.key(trees.take(old.moves.state, row))
             listed = (row < room) & trees.same_key(earlier, key)
@@ -126,7 +131,8 @@ class History(NamedTuple):
         """The listed moves, with what these params predict for them."""
 
         def predict(params: PyTree, move: Move) -> State:
-            fixed = model.step(params, move.state, model.nearest_fixed(move.action))
+            action = model.nearest_fixed(move.action) if move.control is None else move.control
+            fixed = model.step(params, move.state, action)
             if move.predicted is None:
                 return fixed
             return trees.select(move.action < model.num_fixed, fixed, move.predicted)

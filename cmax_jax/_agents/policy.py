@@ -95,6 +95,7 @@ class ActInfo:
         plan: `[min(K, 32), ...]` the first states on the way to that leaf, padded with the leaf.
         predicted: Where the model says that the action ends.
         simulated: How many transitions the model computed.
+        control: For a continuous system, the control that `act` returns.
     """
 
     status: jax.Array
@@ -102,6 +103,7 @@ class ActInfo:
     plan: State
     predicted: State
     simulated: jax.Array
+    control: jax.Array | None = None
 
 
 @jax.tree_util.register_dataclass
@@ -143,8 +145,8 @@ class Policy(Protocol):
     def forgives(self) -> bool:
         """Whether a wrong move stops being one once it has worked."""
 
-    def differ(self, a: State, b: State) -> jax.Array:
-        """Whether two states are far enough apart for a prediction to count as wrong."""
+    def differ_for(self, learnt: Any) -> Callable[[State, State], jax.Array]:
+        """Tells whether two states are far enough apart for a prediction to count as wrong."""
 
     def init(self, context: Context, start: State) -> PyTree:
         """What is known before the first move."""

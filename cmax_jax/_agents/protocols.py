@@ -52,6 +52,7 @@ class Lesson(NamedTuple):
         cost_to_go: Returns its cost plus the value of `next_state`, as two floats to be summed.
         recalled: Whether it is an earlier wrong move, shown again to a store that is being rebuilt.
         contact: What the robot said of a touch, if the model has `no_contact`.
+        control: That of the move, if the agent is `continuous`.
     """
 
     state: State
@@ -65,6 +66,7 @@ class Lesson(NamedTuple):
     cost_to_go: Callable[[], Wide]
     recalled: bool = False
     contact: PyTree = None
+    control: PyTree = None
 
 
 class Targets(NamedTuple):

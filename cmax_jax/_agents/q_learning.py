@@ -1,6 +1,7 @@
 """Q-learning, the model-free baseline. It uses the model only for its initial values."""
 
 import dataclasses
+from collections.abc import Callable
 from typing import Any, NamedTuple, Protocol
 
 import jax
@@ -76,6 +77,10 @@ class QLearner:
     def work(self) -> int:
         """Roughly how many successors it weighs in one step."""
         return self.values.work * self.model.num_actions
+
+    def differ_for(self, learnt: Any) -> Callable[[State, State], jax.Array]:
+        """`differ`, whatever has been learnt."""
+        return self.differ
 
     def differ(self, a: State, b: State) -> jax.Array:
         """Whether a prediction counts as wrong."""

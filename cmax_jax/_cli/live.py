@@ -24,6 +24,7 @@ from cmax_jax._experiments.domain import Domain, Settings
 from cmax_jax._experiments.machine import use_compilation_cache
 from cmax_jax._robot.readings import from_json, to_json
 from cmax_jax._rollout.records import Trajectory
+from cmax_jax._search.system import System
 from cmax_jax._viewer.address import Address
 from cmax_jax._viewer.shapes import Film, Shape
 
@@ -125,10 +126,16 @@ class Follower:
             if sent:
                 self._moves.append(self._move(sent["action"], sent["predicted"], event))
 
-    def _move(self, action: int, predicted: Any, after: dict[str, Any]) -> Trajectory:
+    def _move(self, action: Any, predicted: Any, after: dict[str, Any]) -> Trajectory:
         aim, felt = from_json(predicted, self._trial.start), self._domain.model.no_contact
         felt = jax.tree.map(np.asarray, felt)
-        row: Any = None, np.int32(action), np.bool_(after.get("surprised")), aim
+        is_control = isinstance(self._domain.model, System)
+        row: Any = (
+            None,
+            np.int32(0 if is_control else action),
+            np.bool_(after.get("surprised")),
+            aim,
+        )
         row += (
             jax.tree.map(lambda leaf: leaf[None], aim),
             from_json(after.get("contact", felt), felt),

@@ -5,6 +5,7 @@ import json
 import operator
 import sys
 import textwrap
+import warnings
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -18,7 +19,7 @@ from cmax_jax._experiments.executor import Executor
 from cmax_jax._experiments.plan import Run
 from cmax_jax._files import write_atomically
 from cmax_jax._robot.readings import to_json
-from cmax_jax._search.status import Status
+from cmax_jax._search.status import MOSTLY_WRONG, Status, is_mostly_wrong
 
 
 @dataclasses.dataclass(frozen=True, kw_only=True)
@@ -43,6 +44,8 @@ def main(words: Sequence[str]) -> None:
         if options.json and run.domain.about:
             print(run.domain.about)
         table = executor.execute(run, options.out)
+    if count := int(is_mostly_wrong(table["steps"], table["wrong_moves"]).sum()):
+        warnings.warn(f"in {count} of {len(table)} trials {MOSTLY_WRONG}", stacklevel=1)
     if options.out and run.repeats > 1:
         from cmax_jax._experiments import plots  # matplotlib is slow to import
 

@@ -47,7 +47,7 @@ def with_failed_targets(model: CheckedModel, memory: Memory) -> Memory:
     listed = history.moves.failed & (history.times >= 0) & (history.moves.action >= model.num_fixed)
     for row in np.flatnonzero(listed):
         move: Move = trees.take(history.moves, row)
-        history, full = history.with_failed_target(model, move, jnp.bool_(True))
+        history, full = history.with_failure(model, move, jnp.bool_(True))
         banned = history.has_failed(model, move.state).at[move.action].set(False)
         entry = trees.repeat((model.key(move.state), banned, ~full), 1)
         history = history._replace(failures=history.failures.write(*entry)[0])

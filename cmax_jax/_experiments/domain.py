@@ -16,10 +16,12 @@ from jax.typing import ArrayLike
 from cmax_jax._agents.agent import Agent, core_of
 from cmax_jax._arrays import checks, trees
 from cmax_jax._arrays.types import PyTree, WorldStep
+from cmax_jax._continuous.agent import continuous
 from cmax_jax._named_agents import adaptive, cmax, cmaxpp, q_learning, rtaa
 from cmax_jax._robot.readings import Readings
 from cmax_jax._rollout.records import Trajectory, Trial
 from cmax_jax._search.model import Model
+from cmax_jax._search.system import System
 from cmax_jax._viewer.shapes import Shape
 
 Recipe = functools.partial[Agent]
@@ -63,7 +65,8 @@ class Domain:
         world_step: `(world, state, action) -> (world, next_state)`, the truth, as for `rollout`.
         make_trial: `(seed) -> Trial`, traceable. The seed is an int32 scalar. See `Instances`.
         presets: Preset name, then agent name, to a `functools.partial` that builds the agent. The
-            first preset is the default. The tabular agents if omitted.
+            first preset is the default. If omitted, the tabular agents, or `continuous` for a
+            system.
         max_steps: The default limit of a trial.
         seeds: How many seeds run by default. All the instances, or else 10, if omitted.
         num_instances: Set it if only the seeds below this exist.
@@ -93,7 +96,7 @@ class Domain:
         identity: The digest of what `identified` was given, or None.
     """
 
-    model: Model
+    model: Model | System
     world_step: WorldStep
     make_trial: Callable[[jax.Array], Trial]
     presets: Mapping[str, Mapping[str, Recipe]] = dataclasses.field(default_factory=dict)
@@ -120,7 +123,7 @@ class Domain:
     identity: str | None = dataclasses.field(default=None, init=False)
 
     def __post_init__(self) -> None:
-        checks.check_instance("model", self.model, Model)
+        checks.check_instance("model", self.model, Model, System)
         checks.check_function("world_step", self.world_step)
         checks.check_function("make_trial", self.make_trial)
         if self.check_goal is not None:
@@ -135,7 +138,12 @@ class Domain:
         checks.check_instance("fingerprint", self.fingerprint, Mapping)
         facts = {str(name): _fact(name, value) for name, value in self.fingerprint.items()}
         object.__setattr__(self, "fingerprint", facts)
-        if not self.presets:
+        if not self.presets and isinstance(self.model, System):
+            # As keywords, so that a run records them and the command line can change them.
+            numbers = {k: v for k, v in (continuous.__kwdefaults__ or {}).items() if v is not None}
+            agents = {"cmax": functools.partial(continuous, self.model, **numbers)}
+            object.__setattr__(self, "presets", {"tuned": agents})
+        elif not self.presets and isinstance(self.model, Model):
             plain = {
                 "cmax": functools.partial(cmax, self.model, expansions=5, penalty=1e9),
                 "rtaa": functools.partial(rtaa, self.model, expansions=5),

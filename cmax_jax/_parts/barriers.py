@@ -85,7 +85,9 @@ class Barriers(Rule):
 
         def deepest(so_far: jax.Array, cut: Callable[..., Any], rows: jax.Array) -> jax.Array:
             centres = cut(store.centres, 2)
-            before, after = self._distances(centres, state), self._distances(centres, successor)
+            before, after = (
+                self._distances(centres, self._positions(s)) for s in (state, successor)
+            )
             deeper = (after < radii) & (after < before - self.threshold / 4)
             # As integers, whose maximum a kernel can take however many there are.
             return jnp.maximum(so_far, wide.ordered(jnp.where(deeper, 1 - after / radii, 0)).max())
@@ -99,8 +101,14 @@ class Barriers(Rule):
         aims = self._positions(lesson.predicted)
         errors = jnp.linalg.norm(aims - self._positions(lesson.next_state), axis=1)
         missed = lesson.wrong & (errors > jnp.maximum(self.threshold, lesson.noise))
+        return self._with_ball(store, context, aims, missed)
+
+    def _with_ball(
+        self, store: Balls, context: Context, aims: jax.Array, missed: jax.Array
+    ) -> tuple[Balls, jax.Array]:
+        """With a ball at the aim of the first body that missed."""
         body = jax.lax.argmax(missed, 0, jnp.int32)
-        is_new = missed[body] & (self._distances(store.centres, lesson.predicted)[body].min() > 0)
+        is_new = missed[body] & (self._distances(store.centres, aims)[body].min() > 0)
         full = is_new & (store.counts[body] >= self.capacity)
         added = is_new & (context.make_room | ~full)
         column = jnp.where(added, store.counts[body] % self.capacity, self.capacity)
@@ -113,7 +121,7 @@ class Barriers(Rule):
             raise ValueError(f"bodies must return a row for each body, got shape {positions.shape}")
         return positions
 
-    def _distances(self, centres: jax.Array, state: State) -> jax.Array:
+    def _distances(self, centres: jax.Array, positions: jax.Array) -> jax.Array:
         # A sum of slices keeps the long axis innermost, where it vectorises.
-        offsets = centres - self._positions(state)[..., None]
+        offsets = centres - positions[..., None]
         return jnp.sqrt(sum(map(jnp.square, offsets.swapaxes(0, 1))))

@@ -54,7 +54,7 @@ class OnSet(Rule):
         if context.model.proposals and targets is not None:
             fixed = jnp.arange(len(members), dtype=jnp.int32) < context.model.num_fixed
             members &= fixed | ~jax.vmap(context.differ)(notes.target, targets)
-        return Marks(members, notes.own)
+        return Marks(members, notes and notes.own)
 
     def _mark_of(self, store: Any, context: Context, move: Lesson) -> Marks:
         targets = trees.repeat(move.predicted, context.model.num_actions)

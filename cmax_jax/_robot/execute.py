@@ -3,6 +3,7 @@
 import contextlib
 import dataclasses
 import os
+import warnings
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -24,7 +25,7 @@ from cmax_jax._robot.readings import Readings, to_json
 from cmax_jax._robot.resume import resumed
 from cmax_jax._robot.robot import Robot
 from cmax_jax._robot.tick import Pending, compiled_tick
-from cmax_jax._search.status import Status
+from cmax_jax._search.status import MOSTLY_WRONG, Status, is_mostly_wrong
 
 
 @dataclasses.dataclass(frozen=True)
@@ -136,6 +137,8 @@ def execute(
 
     late = sum(latency > deadline for latency in run.latencies) if deadline else 0
     report = Report(run.status, run.steps, run.memory, np.array(run.latencies), late)
+    if is_mostly_wrong(run.steps, run.wrong_moves):
+        warnings.warn(f"in this run {MOSTLY_WRONG}", stacklevel=2)
     if run.faults and not isinstance(run.faults[0], Exception):
         raise run.faults[0]
     if run.faults:

@@ -31,7 +31,7 @@ class Step:
     Attributes:
         number: How many moves the memory has learnt from so far.
         state: What the robot reported.
-        action: What it is about to do.
+        action: What it is about to do: an action's number, or a control as a list.
         plan: The states that the agent expects next.
         value: g + V of the best leaf.
         surprised: Whether the previous move ended somewhere other than the model said.
@@ -40,7 +40,7 @@ class Step:
 
     number: int
     state: State
-    action: int
+    action: Any
     plan: State
     value: float
     surprised: bool
@@ -82,7 +82,7 @@ class Run:
         self.checkpoint: Checkpoint | None = None
         # Each tick donates the memory's buffers, so it gets its own.
         self.memory, self.pending = jax.tree.map(jnp.copy, memory), jax.device_get(pending)
-        self.status, self.steps = Status.RUNNING, 0
+        self.status, self.steps, self.wrong_moves = Status.RUNNING, 0, 0
         self.no_contact = no_contact(agent)
         self.latencies: list[float] = []
         self.faults: list[BaseException] = []
@@ -110,6 +110,7 @@ class Run:
             self.status = Status(int(chosen.status))
             if self.checkpoint:
                 self.checkpoint.note(self.pending, state, flags, bool(seen.wrong))
+            self.wrong_moves += bool(seen.wrong)
             if seen.made_room:
                 warnings.warn(MADE_ROOM, stacklevel=3)
             self.unlogged = {"state": state, "surprised": bool(seen.wrong)}
@@ -119,7 +120,7 @@ class Run:
             if self.status != Status.RUNNING:
                 return
             order = self._order(state)
-            action, value = int(self.pending.action), float(chosen.value)
+            action, value = self.pending.order, float(chosen.value)
             step = Step(
                 int(number), state, action, chosen.plan, value, bool(seen.wrong), self.latencies[-1]
             )
@@ -191,9 +192,9 @@ class Run:
         if self.guard and (objection := self.guard.objection(state, predicted)):
             raise ValueError(f"the move was not sent, because {objection}")
         if getattr(self.robot, "wants_targets", False) is not True:
-            return [int(self.pending.action)]
+            return [self.pending.order]
         target = self.guard.target(state, predicted) if self.guard else to_json(predicted)
-        return [int(self.pending.action), target]
+        return [self.pending.order, target]
 
     def _move(self, order: list[Any], began: float) -> tuple[bool, Any]:
         """Sends the pending move. Returns whether it failed, and what the robot said of it."""

@@ -67,7 +67,7 @@ class ProcessRobot:
             raise ValueError(f'the robot\'s reply to observe has no "state": {reply!r:.80}')
         return reply["state"]
 
-    def move(self, action: int, target: Any = None) -> Any:
+    def move(self, action: Any, target: Any = None) -> Any:
         """Returns when the robot says that the move is over, with its `contact` if it has one."""
         fields = {"action": action} | ({} if target is None else {"target": target})
         if (reply := self._request("move", **fields)).get("failed") is True:

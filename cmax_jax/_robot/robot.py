@@ -22,9 +22,10 @@ class Robot(Protocol):
     def observe(self) -> State:
         """The present state, as arrays or nested lists."""
 
-    def move(self, action: int) -> Any:
+    def move(self, action: Any) -> Any:
         """Carries out an action, and returns when it is over. May raise `MoveFailed`.
 
+        The action is a number or, for a continuous system, the control as a list of numbers.
         It may return what it felt, its *contact*. Only a model that has `no_contact` is told.
         """
 

@@ -2,7 +2,7 @@
 
 import dataclasses
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -18,18 +18,27 @@ from cmax_jax._search.status import Status, first_status
 from cmax_jax._stored.programs import forms_of, stored
 
 
-@saved_as("state", "action", "predicted")
+@saved_as("state", "action", "predicted", "control")
 class Pending(NamedTuple):
     """A move that was chosen, and whose result has not been learnt."""
 
     state: State
     action: jax.Array  # -1 if there is none
     predicted: State
+    control: jax.Array | None = None  # for a continuous system
 
     @staticmethod
     def none(memory: Memory) -> "Pending":
         """No move."""
-        return Pending(memory.start, jnp.int32(-1), memory.start)
+        listed = memory.history and memory.history.moves.control
+        shape = () if listed is None else listed.shape[memory.steps.ndim + 1 :]
+        control = None if listed is None else jnp.zeros(shape, listed.dtype)
+        return Pending(memory.start, jnp.int32(-1), memory.start, control)
+
+    @property
+    def order(self) -> Any:
+        """What a robot is sent: the action's number, or the control in plain numbers."""
+        return np.asarray(self.action if self.control is None else self.control).tolist()
 
 
 def no_contact(agent: Agent) -> PyTree:
@@ -60,16 +69,16 @@ def tick(
     """Learns from the pending move, and chooses the next. The memory's buffers are reused."""
     # A move left over from an earlier run may never have been sent, and the robot may have
     # been carried since. So it is sent again, or learnt only if it went as predicted.
-    differ = core_of(agent).policy.differ
+    differ = core_of(agent).differ(memory)
     left_over = first & (pending.action >= 0)
     resend = left_over & ~differ(pending.state, state)
     trusted = ~first | (left_over & ~resend & ~differ(pending.predicted, state))
     memory, seen = agent.observe(
         memory,
         pending.state,
-        pending.action,
+        pending.action if pending.control is None else pending.control,
         state,
-        active=trusted,
+        active=trusted & (pending.action >= 0),
         predicted=pending.predicted,
         failed=failed,
         contact=contact,
@@ -81,9 +90,13 @@ def tick(
         (~may_move, Status.STEP_LIMIT),
         (plans, chosen.status),
     )
+    if chosen.control is not None:
+        action = jnp.where(plans & (chosen.status == Status.RUNNING), jnp.int32(0), -1)
     again = jax.tree.map(lambda p, x: jnp.broadcast_to(p, x.shape), pending.predicted, chosen.plan)
     pending, plan = trees.select(
-        resend, (pending, again), (Pending(state, action, chosen.predicted), chosen.plan)
+        resend,
+        (pending, again),
+        (Pending(state, action, chosen.predicted, chosen.control), chosen.plan),
     )
     chosen = dataclasses.replace(chosen, status=status, plan=plan)
     return memory, (pending, memory.steps, seen, chosen)

@@ -91,12 +91,13 @@ class Loop:
         action, memory, chosen = self.agent.act(lane.memory, lane.state, lane.running)
         moves = action >= 0
         # Selecting the old world for an ended lane would copy it on every step, so it drifts on.
-        world, reached, failed, contact = self._move(lane, jnp.maximum(action, 0), chosen.predicted)
-        move = Move(lane.state, action, reached, chosen.predicted, failed, contact)
+        sent = jnp.maximum(action, 0) if chosen.control is None else chosen.control
+        world, reached, failed, contact = self._move(lane, sent, chosen.predicted)
+        move = Move(lane.state, action, reached, chosen.predicted, failed, contact, chosen.control)
         memory, seen = self.agent.observe(memory, move, jnp.bool_(True))
 
         steps = lane.steps + moves.astype(jnp.int32)
-        taken = lane.state, jnp.maximum(action, 0), chosen.predicted
+        taken = lane.state, jnp.maximum(action, 0), chosen.predicted, chosen.control
         cost = self.agent.model.cost_of(memory.params, *taken)
         this_time = steps - (lane.repetitions.steps_before if lane.repetitions else 0)
         status = self._status(memory, reached, this_time, seen.status)
@@ -117,7 +118,8 @@ class Loop:
             action = jnp.where(lane.repetitions.finished == 0, action, -1)
             ended = moves & ((status == Status.GOAL) | (status == Status.FAILED))
             lane = self._repeat(lane, lane.repetitions, ended)
-        return lane, Trajectory(reached, action, seen.wrong, seen.predicted, chosen.plan, contact)
+        row = reached, action, seen.wrong, seen.predicted, chosen.plan, contact, chosen.control
+        return lane, Trajectory(*row)
 
     def blank_trajectory(self, lane: Lane, start: State, length: int) -> Trajectory:
         """Room for the first `length` moves from `start`, of a lane like this one."""
@@ -166,7 +168,9 @@ class Loop:
             result = self._step_world(*arguments)
             return [None] * len(result) if isinstance(result, tuple) else []
 
-        return len(jax.eval_shape(length, world, state, jnp.int32(0), state)) >= 3
+        control = self.agent.model.no_control
+        action = jnp.int32(0) if control is None else control
+        return len(jax.eval_shape(length, world, state, action, state)) >= 3
 
     def _status(
         self, memory: Memory, state: State, steps: jax.Array, reported: jax.Array

@@ -41,6 +41,7 @@ class Trajectory:
         plans: `[max_steps, min(K, 32), ...]`, the `ActInfo.plan` behind each move.
         contacts: `[max_steps, ...]`, what the world said of each touch, if the model has
             `no_contact`.
+        controls: `[max_steps, ...]`, for a continuous system. `actions` then only marks the moves.
     """
 
     states: State
@@ -49,6 +50,7 @@ class Trajectory:
     predicted: State
     plans: State
     contacts: PyTree = None
+    controls: jax.Array | None = None
 
 
 @jax.tree_util.register_dataclass

@@ -2,8 +2,10 @@
 
 import dataclasses
 import functools
+import warnings
 
 import jax
+import numpy as np
 
 from cmax_jax._agents.agent import Agent
 from cmax_jax._agents.memory_checks import check_kind
@@ -16,6 +18,7 @@ from cmax_jax._rollout import arguments, sizing
 from cmax_jax._rollout.loop import Lane, Loop
 from cmax_jax._rollout.pool import Pool
 from cmax_jax._rollout.records import Outcome, Trajectory, Trial, write_move
+from cmax_jax._search.status import MOSTLY_WRONG, is_mostly_wrong
 
 
 def rollout(
@@ -35,7 +38,8 @@ def rollout(
         agent: Who acts.
         world_step: `(world, state, action) -> (world, next_state)`, the truth. A third result,
             `failed`, says that the move ended the episode badly. If the model has proposals, it
-            gets the move's predicted state as a fourth argument.
+            gets the move's predicted state as a fourth argument. A continuous agent's action is
+            its control.
         trial: The task and the world.
         max_steps: The most moves to execute.
         record: Whether to return the trajectory.
@@ -51,7 +55,7 @@ def rollout(
     )
     trial = arguments.checked_trial("trial", trial)
     arguments.check_single(trial)
-    return _rollout(loop, record, trial, memory)
+    return _with_warning(_rollout(loop, record, trial, memory))
 
 
 def rollout_batch(
@@ -99,7 +103,18 @@ def rollout_batch(
     if params is not None and memory and arguments.has_form_of(memory.params, params):
         memory, earlier = memory._replace(params=None), memory.params
     arguments.check_batch(trials, memory)
-    return _rollout_batch(loop, record, lanes, (trials, memory), (params, earlier))
+    return _with_warning(_rollout_batch(loop, record, lanes, (trials, memory), (params, earlier)))
+
+
+def _with_warning(outcome: Outcome) -> Outcome:
+    """Only floats have small errors, so other trials are not waited for. Traced ones cannot be."""
+    has_floats = any(leaf.dtype.kind == "f" for leaf in jax.tree.leaves(outcome.state))
+    steps = outcome.steps
+    if has_floats and not isinstance(steps, jax.core.Tracer) and steps.is_fully_addressable:
+        mostly = is_mostly_wrong(np.asarray(steps), np.asarray(outcome.wrong_moves))
+        if mostly.any():
+            warnings.warn(f"in {mostly.sum()} of {mostly.size} trials {MOSTLY_WRONG}", stacklevel=3)
+    return outcome
 
 
 @functools.partial(jax.jit, static_argnums=(0, 1))

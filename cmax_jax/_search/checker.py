@@ -11,6 +11,7 @@ from cmax_jax._arrays.types import PyTree, State
 from cmax_jax._search import recurrence
 from cmax_jax._search.finding import Finding
 from cmax_jax._search.model import CheckedModel, Model
+from cmax_jax._search.system import CheckedSystem, System
 from cmax_jax._search.task_checks import check_functions
 
 _WALK = 32
@@ -18,14 +19,22 @@ _TOLERANCE = 1e-4
 
 
 def check_model(
-    model: Model, start: State, goal: PyTree, params: PyTree = None, *, samples: int = 1024
+    model: Model | System,
+    start: State,
+    goal: PyTree,
+    params: PyTree = None,
+    *,
+    samples: int = 1024,
+    exact: bool = True,
 ) -> list[Finding]:
     """The mistakes that show on about `samples` states reachable from `start`. Not traceable.
 
-    An empty list proves nothing about the states that were not sampled.
+    An empty list proves nothing about the states that were not sampled. Pass `exact=False` if the
+    agent excuses small errors, as with `Hyperspheres`. Continuous states are then no mistake.
     """
     checks.check_count("samples", samples, most=2**20)
-    checked = CheckedModel(model)
+    is_system = isinstance(model, System)
+    checked = CheckedSystem(model) if isinstance(model, System) else CheckedModel(model)
     try:
         given = {"start": start, "goal": goal, "params": params}
         start, goal, params = (trees.as_arrays(name, value) for name, value in given.items())
@@ -60,10 +69,11 @@ def check_model(
     keys = jax.random.split(jax.random.key(0), (-(-samples // _WALK), _WALK))
     seen = jax.jit(jax.vmap(lambda keys: jax.lax.scan(visit, start, keys)[1]))(keys)
     available = (seen["costs"] < jnp.inf) & seen["finite"][..., 1:]
-    return [
-        *_findings(checked, jax.device_get(trees.merge_leading(seen))),
-        *recurrence.findings(checked, goal, *jax.device_get((seen["states"], available))),
-    ]
+    mistakes = [*_findings(checked, jax.device_get(trees.merge_leading(seen)))]
+    if is_system:
+        return mistakes
+    states, usable = jax.device_get((seen["states"], available))
+    return mistakes + recurrence.findings(checked, goal, states, usable, exact)
 
 
 def _findings(model: CheckedModel, seen: dict[str, PyTree]) -> Iterator[Finding]:
@@ -74,6 +84,7 @@ def _findings(model: CheckedModel, seen: dict[str, PyTree]) -> Iterator[Finding]
     with np.errstate(invalid="ignore"):
         onwards = costs + np.where(goals, 0, values)[:, 1:]
         overestimates = values[:, :1] > onwards + _TOLERANCE * (1 + np.abs(onwards))
+    overestimates &= model.no_control is None  # a system's heuristic may have any unit
     of_moves = [
         (np.isnan(costs), "cost is NaN", "Return inf for an action that is not available."),
         (costs <= 0, "cost is not positive", "A free move lets the robot circle for ever."),

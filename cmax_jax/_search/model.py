@@ -92,6 +92,8 @@ class CheckedModel:
     """A model whose functions are each traced once, and return checked, canonical types."""
 
     def __init__(self, model: Model) -> None:
+        if hasattr(model, "controls"):
+            raise TypeError("model must be a Model. For a System, use cx.continuous")
         checks.check_instance("model", model, Model)
         self.source = model
         self.num_fixed, self.proposals = int(model.num_actions), model.proposals
@@ -109,6 +111,11 @@ class CheckedModel:
     def no_contact(self) -> PyTree:
         """The model's, as arrays."""
         return trees.as_arrays("no_contact", self.source.no_contact)
+
+    @property
+    def no_control(self) -> PyTree:
+        """A control that is sent when none was chosen. None, since its actions are numbers."""
+        return None
 
     def checked_contact(self, name: str, contact: PyTree) -> PyTree:
         """What a robot felt, or `no_contact` in place of None."""
@@ -143,9 +150,11 @@ class CheckedModel:
         more = targets, jax.vmap(functools.partial(self._cost_to, params, state))(targets)
         return jax.tree.map(lambda *both: jnp.concatenate(both), (fixed, costs), more)
 
-    def cost_of(self, params: PyTree, state: State, action: jax.Array, target: State) -> jax.Array:
-        """The cost of a fixed action, or of a proposed one with this target."""
-        cost = self.cost(params, state, self.nearest_fixed(action))
+    def cost_of(
+        self, params: PyTree, state: State, action: jax.Array, target: State, control: Any = None
+    ) -> jax.Array:
+        """The cost of a fixed action, of a proposed one with this target, or of a control."""
+        cost = self.cost(params, state, self.nearest_fixed(action) if control is None else control)
         if self.proposals is None:
             return cost
         return jnp.where(action < self.num_fixed, cost, self._cost_to(params, state, target))

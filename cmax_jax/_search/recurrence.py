@@ -14,6 +14,10 @@ _LEAVE_OUT = (
     "States then never recur, so nothing learnt about one is used again. Leave it out of the "
     "state, and keep it in the world."
 )
+_USE_CONTINUOUS = (
+    "Describe it as a cx.System and use cx.continuous, or use Hyperspheres with values that "
+    "generalise."
+)
 _FEW_VALUES = 8
 _MOST_NAMED = 4
 
@@ -26,17 +30,23 @@ def key_findings(start: State) -> Iterator[Finding]:
 
 
 def findings(
-    model: CheckedModel, goal: PyTree, states: State, available: np.ndarray
+    model: CheckedModel, goal: PyTree, states: State, available: np.ndarray, exact: bool
 ) -> list[Finding]:
     """`states[walks, time, 1 + A]` are each walk's states and their successors."""
     found = list(_restless_numbers(model, goal, states, available))
-    if found or _recur(states, available):
+    if found:
         return found
-    advice = (
-        "Exact tables and the cache can never be hit. Round step's result to a lattice, or use "
-        "Hyperspheres with values that generalise."
-    )
-    return [Finding(f"states never recur in {available.sum()} sampled moves", advice)]
+    if not _recur(states, available):
+        advice = "Exact tables and the cache can never be hit. " + _USE_CONTINUOUS
+        return [Finding(f"states never recur in {available.sum()} sampled moves", advice)]
+    floats = [leaf[np.isfinite(leaf)] for leaf in jax.tree.leaves(states) if leaf.dtype.kind == "f"]
+    if exact and model.num_states is None and any((each % 1).any() for each in floats):
+        advice = (
+            "cx.cmax takes the least error for a wrong move, and a real robot is never in the same "
+            "state twice, so it learns nothing. " + _USE_CONTINUOUS
+        )
+        return [Finding("the states are continuous", advice)]
+    return []
 
 
 def _restless_numbers(

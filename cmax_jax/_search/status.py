@@ -1,6 +1,7 @@
 """How a step or a trial ended. Traced code cannot raise, so trouble is a value."""
 
 import enum
+from typing import Any
 
 import jax
 import jax.numpy as jnp
@@ -55,6 +56,16 @@ MADE_ROOM = (
     "the agent's memory was full, so it dropped some of what it had learnt. "
     "If this happens often, raise the capacity of its parts."
 )
+MOSTLY_WRONG = (
+    "nearly every move was judged wrong, so the agent could learn nothing of use. If the states "
+    "are continuous, small errors must be excused: use cx.continuous, or raise the threshold. "
+    "Otherwise check that the model describes this robot."
+)
+
+
+def is_mostly_wrong(steps: Any, wrong_moves: Any) -> Any:
+    """Whether a trial of so many moves had so many wrong ones that the user should be told."""
+    return (steps >= 20) & (wrong_moves >= 0.9 * steps)
 
 
 def first_status(*cases: tuple[Flag, Status | jax.Array]) -> jax.Array:

@@ -20,7 +20,7 @@ def check_task(
 ) -> None:
     """Raises the first mistake, before anything runs."""
     check_functions(model, start, goal, params, name)
-    if model.source.cost is not None:
+    if model.source.cost is not None and model.no_control is None:
         _check_costs(_constant(functools.partial(model.each_action, model.cost), params, start))
 
 
@@ -30,9 +30,10 @@ def check_functions(
     """Traces every function."""
     if not jax.tree.leaves(start):
         raise ValueError(f"{name} must hold at least one array, got {start!r}")
+    action = jnp.int32(0) if model.no_control is None else model.no_control
     for function in ("step", "cost"):
         with _blaming(function, {name: start, "params": params}):
-            jax.eval_shape(getattr(model, function), params, start, jnp.int32(0))
+            jax.eval_shape(getattr(model, function), params, start, action)
     for function in ("is_goal", "heuristic"):
         with _blaming(function, {name: start, "goal": goal}):
             jax.eval_shape(getattr(model, function), goal, start)

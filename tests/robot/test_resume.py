@@ -96,7 +96,8 @@ def test_an_old_files_failed_proposal_bans_only_its_target(tmp_path):
     agent = cx.planner(LEAPS, expansions=1, capacity=8)
     memory, model, true = agent.init(KEY, 0, 9), core_of(agent).model, jnp.bool_(True)
     move = Move(*jnp.int32([0, 2, 0, 9]), true)
-    history = memory.history.with_failure(model, move, true)[0]  # by its number, as it was
+    by_its_number = model.key(move.state)[None], jnp.arange(3)[None] == 2, true[None]  # as it was
+    history = memory.history._replace(failures=memory.history.failures.write(*by_its_number)[0])
     history = history.with_outcome(model, move, 0, true, False)
     cx.save_memory(tmp_path / "m", agent, memory._replace(history=history))
     without_fingerprint(tmp_path / "m")
