@@ -8,7 +8,7 @@ BIN := $(VENV)/bin
 INSTALLED := $(VENV)/.installed
 PYTEST := $(BIN)/python -m pytest --numprocesses 2 --dist worksteal
 
-.PHONY: install demo test test-slow test-all examples lint bench gpu-check fetch robots hardware viewer peers
+.PHONY: install demo test test-slow test-all examples lint bench gpu-check fetch robots hardware viewer peers outside-worlds
 
 install: $(INSTALLED)
 
@@ -122,3 +122,14 @@ peer-%: .venv-peer-%/.installed
 	OPENBLAS_NUM_THREADS=1 $(<D)/bin/python scripts/peers/with_$*.py $(FLAGS_$*)
 
 peers: peer-mppi peer-ompl peer-dstar
+
+# These worlds need an older MuJoCo than the library asks for. `cx.continuous` does not use it.
+.venv-worlds/.installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable .
+	$(@D)/bin/python -m pip install --quiet --no-warn-conflicts \
+		gymnasium-robotics==1.4.2 ogbench==1.2.2 dm_control==1.0.34 mujoco==3.3.7
+	touch $@
+
+outside-worlds: .venv-worlds/.installed
+	$(<D)/bin/python scripts/peers/outside_worlds.py

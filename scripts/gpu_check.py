@@ -22,7 +22,18 @@ from gpu_counts import Module
 from jax.experimental import topologies
 
 import cmax_jax as cx
-from cmax_domains import arm, door, icy_grid, maps, motion, pick_place, pushing, reach, scene
+from cmax_domains import (
+    arm,
+    door,
+    icy_grid,
+    maps,
+    motion,
+    pick_place,
+    pushing,
+    reach,
+    scene,
+    vehicles,
+)
 from cmax_jax._experiments.sharded import ShardedRunner
 
 LANES = 8192
@@ -108,10 +119,11 @@ DOMAINS: dict[str, Callable[[], cx.Domain]] = {
     "reach": reach.domain,
     "motion": motion.domain,
     "scene": can_scene,
+    "vehicle": lambda: vehicles.domain("cart"),
 }
 PRESETS = {
     "pushing": ("tuned", "paper", "paper-table"),
-    **dict.fromkeys(("reach", "motion", "scene"), ("tuned",)),
+    **dict.fromkeys(("reach", "motion", "scene", "vehicle"), ("tuned",)),
 }
 """Where they are not `tuned` and `paper`."""
 

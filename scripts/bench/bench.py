@@ -1,7 +1,7 @@
 """Prints speed and memory as ratios from one run. Needs Linux, a C++ compiler and an idle machine.
 
 Name sections to run only those: icy, cores, pushing, scale, search, latency, reach, scene, robot,
-release, start, table, cluster, gpu.
+continuous, release, start, table, cluster, gpu.
 """
 
 import itertools
@@ -182,6 +182,17 @@ def steps_a_second(name: str, seeds: int, platforms: str) -> float:
     return sum(trial["steps"] for trial in result["trials"]) / result["run_seconds"]
 
 
+def continuous() -> None:
+    """`cx.continuous` beside the recipe that was tuned by hand for the same vehicle."""
+    for kind in ("puck", "unicycle"):
+        r = child([str(ROOT / "scripts" / "vehicles.py"), "speed", kind])
+        rates = f"{r['ours']:,.0f} steps/s against {r['peer']:,.0f}"
+        compiles = f"the recipe compiles in {r['peer_compile']:.0f} s"
+        show(
+            f"{kind}, one core", f"{r['ours'] / r['peer']:.2f}x the recipe: {rates}; {compiles}", r
+        )
+
+
 def release() -> None:
     """This checkout beside the last release."""
     with against_release.source() as old:
@@ -236,6 +247,7 @@ if __name__ == "__main__":
             reach,
             scene,
             robot,
+            continuous,
             release,
             start,
             table,

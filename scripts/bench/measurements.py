@@ -133,7 +133,7 @@ def states(size: str) -> dict[str, float]:
 
 def expansion(expansions: str) -> dict[str, float]:
     """Seconds for an expansion on an empty 512 by 512 grid, with no heuristic to end it early."""
-    grid = icy_grid.domain(0, 512).model
+    grid: Any = icy_grid.domain(0, 512).model
     start, goal = jnp.array([256, 256]), jnp.array([-1, -1])
 
     def search(start: jax.Array) -> cx.SearchResult:
