@@ -34,6 +34,6 @@ def test_the_tutorials_commands_print_what_it_shows(tmp_path):
             shown = block.splitlines()
             assert [line for line in printed.splitlines() if line in shown] == shown, printed
             checked += 1
-    assert checked == 4
+    assert checked == 5
     for name in re.findall(r"`(runs/\S+\.\w+)`", text("tutorial.md")):
         assert (tmp_path / name).is_file()
