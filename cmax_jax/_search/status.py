@@ -57,7 +57,7 @@ MADE_ROOM = (
     "If this happens often, raise the capacity of its parts."
 )
 MOSTLY_WRONG = (
-    "nearly every move was judged wrong, so the agent could learn nothing of use. If the states "
+    "nearly every move was judged wrong, so the model was of little use. If the states "
     "are continuous, small errors must be excused: use cx.continuous, or raise the threshold. "
     "Otherwise check that the model describes this robot."
 )

@@ -57,7 +57,8 @@ def test_deep_q_learning_learns_the_true_worth_of_moves():
     def world_step(world, state, action):
         return world, CORRIDOR.step(None, state, 1 - action).clip(0, 5)
 
-    outcome = cx.rollout(agent, world_step, cx.Trial(KEY, 5.0, 0.0), 300, repeats=40)
+    with pytest.warns(UserWarning, match="nearly every move was judged wrong"):
+        outcome = cx.rollout(agent, world_step, cx.Trial(KEY, 5.0, 0.0), 300, repeats=40)
     assert np.median(outcome.costs[-10:]) == 5
     assert outcome.costs[0] > 5
 
