@@ -77,7 +77,7 @@ def test_a_run_grows_to_more_seeds_notes_a_new_device_and_records_its_states(
 ):
     words = "run", *GRID, "--out", tmp_path, "--seeds"
     assert cmax_command(*words, 131)[0] == 0
-    monkeypatch.setattr(folder, "_device", lambda: "gpu of a test")
+    monkeypatch.setattr(folder, "device_name", lambda: "gpu of a test")
     code, out, err = cmax_command(*words, 200)
     assert code == 0
     assert "131 trials finished earlier" in out
